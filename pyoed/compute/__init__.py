@@ -1,0 +1,1 @@
+"""Tools for compiled loops: vectors, threads and the cache on disk."""

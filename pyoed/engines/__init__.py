@@ -1,0 +1,1 @@
+"""The engines, and the seam that they share."""

@@ -1,0 +1,1 @@
+"""The embedded engine: it needs nothing but pip."""

@@ -1,0 +1,1 @@
+"""Judging designs. Everything here takes hand-written designs too."""

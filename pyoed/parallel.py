@@ -1,0 +1,37 @@
+"""Running independent tasks, here or on a user's executor, with the same results either way."""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor
+from typing import Any, TypeVar
+
+from pyoed.errors import InputTypeError
+
+Task = TypeVar("Task")
+Outcome = TypeVar("Outcome")
+
+
+def as_executor(executor: Any) -> Executor | None:
+    """An executor, also from a Dask client."""
+    if hasattr(executor, "get_executor"):
+        return executor.get_executor(pure=False)
+    if executor is not None and not hasattr(executor, "submit"):
+        raise InputTypeError(f"executor must be a concurrent.futures.Executor or a Dask client, got {executor!r}.")
+    return executor
+
+
+def run_tasks(function: Callable[[Task], Outcome], tasks: Sequence[Task], executor: Any = None) -> Iterator[Outcome]:
+    """`function` of each task, in order. Both must pickle, and a task must carry its own seed.
+
+    Tasks that have not started are cancelled when the caller stops early or one of them raises.
+    """
+    pool = as_executor(executor)
+    if pool is None:
+        yield from map(function, tasks)
+        return
+    futures = [pool.submit(function, task) for task in tasks]
+    try:
+        for future in futures:
+            yield future.result()
+    finally:
+        for future in futures:
+            future.cancel()

@@ -1,0 +1,43 @@
+"""The building block of continuous priors: a Gaussian seen through links."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pyoed.arrays import Array, Indices
+from pyoed.problem.links import Link
+
+
+@dataclass(frozen=True, eq=False)
+class Component:
+    """`parameters = links(mean + factor @ normals)`, with standard `normals` and mass `weight`.
+
+    `factor` is [parameters, parameters]. A parameter that is known exactly has a zero row and column.
+    """
+
+    weight: float
+    mean: Array
+    factor: Array
+    links: tuple[Link, ...]
+
+    @property
+    def active(self) -> Indices:
+        """The parameters that vary, which are also the normals that matter."""
+        return np.flatnonzero(self.factor.any(axis=0))
+
+    def transform(self, normals: Array) -> Array:
+        """Parameters [count, parameters] from normals of the same shape."""
+        latent = self.mean + normals @ self.factor.T
+        return np.stack([link.forward(latent[:, j]) for j, link in enumerate(self.links)], axis=1)
+
+    def jacobian(self, normals: Array) -> Array:
+        """The derivative of `transform`, [count, parameters, normals]."""
+        latent = self.mean + normals @ self.factor.T
+        slopes = np.stack([link.slope(latent[:, j]) for j, link in enumerate(self.links)], axis=1)
+        return slopes[:, :, None] * self.factor
+
+    def reordered(self, order: Sequence[int]) -> "Component":
+        index = np.array(order)
+        links = tuple(self.links[j] for j in order)
+        return replace(self, mean=self.mean[index], factor=self.factor[np.ix_(index, index)], links=links)

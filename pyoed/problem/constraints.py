@@ -1,0 +1,164 @@
+"""What makes a design feasible: budgets, spacing, windows, required readings and limits on controls."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy import sparse
+
+from pyoed.arrays import Array, Indices, Mask
+from pyoed.errors import InputError
+from pyoed.problem.control import Control
+from pyoed.problem.model import Model
+from pyoed.problem.sensor import Sensor
+
+SLACK = 1e-9
+"""The relative tolerance for floating-point grids and sums."""
+
+
+class ScheduleRules:
+    """The rules on a schedule, which is a mask or weights of shape [time, sensor]."""
+
+    def __init__(self, sensors: Mapping[str, Sensor], times: Array, budget: float, min_spacing: float) -> None:
+        self.times = times
+        self.budget = budget
+        self.min_spacing = min_spacing
+        self.costs = np.array([sensor.cost for sensor in sensors.values()])
+        self.caps = np.array([np.inf if sensor.budget is None else sensor.budget for sensor in sensors.values()])
+        self.allowed = np.stack([in_windows(times, sensor.windows) for sensor in sensors.values()], axis=1)
+        self.required = np.stack([self._required(name, sensor) for name, sensor in sensors.items()], axis=1)
+        self.allowed &= self.caps >= 1 - SLACK
+        # Times first[i] <= j < last[i], other than i, are too close to time i.
+        gap = min_spacing - SLACK * min_spacing - 8 * np.spacing(times[-1])
+        own = np.arange(len(times))
+        self.first = np.minimum(np.searchsorted(times, times - gap, side="right"), own)
+        self.last = np.maximum(np.searchsorted(times, times + gap, side="left"), own + 1)
+        self._check(list(sensors))
+
+    def _required(self, name: str, sensor: Sensor) -> Mask:
+        mask = np.zeros(len(self.times), dtype=bool)
+        for time in sensor.required:
+            nearest = np.abs(self.times - time).argmin()
+            if abs(self.times[nearest] - time) > SLACK * abs(time):
+                raise InputError(
+                    f"Sensor {name!r} must be read at {time:g}, which is not a candidate time (the nearest is "
+                    f"{self.times[nearest]:.10g}). Add it: times=np.union1d(times, [{time:g}])."
+                )
+            mask[nearest] = True
+        return mask
+
+    def _check(self, names: list[str]) -> None:
+        for index, name in enumerate(names):
+            if self.required[:, index].sum() > self.caps[index] * (1 + SLACK):
+                raise InputError(f"Sensor {name!r} has more required readings than its budget. Raise the budget.")
+            if (self.required & ~self.allowed)[:, index].any():
+                raise InputError(f"Sensor {name!r} has a required reading outside its window. Widen the window.")
+        if (spent := self.required.sum(axis=0) @ self.costs) > self.budget * (1 + SLACK):
+            raise InputError(f"The required readings cost {spent:g}, over the budget of {self.budget:g}. Raise it.")
+        used = self.required.any(axis=1)
+        if (self.crowding(used)[used] > 0).any():
+            raise InputError(f"Required readings are closer than min_spacing={self.min_spacing:g}. Lower it.")
+        if not self.allowed.any():
+            raise InputError("No sensor can be read at any candidate time. Check the windows and sensor budgets.")
+        if not self.required.any() and not self.open(self.required).any():
+            raise InputError(f"A budget of {self.budget:g} buys no reading. Raise it, or lower the sensors' costs.")
+        room, total = self._capacity(), np.minimum(self.allowed.sum(axis=0), self.caps) @ self.costs
+        if min(self.budget, total) >= room + self.costs.min() * (1 - SLACK):
+            raise InputError(
+                f"A budget of {self.budget:g} does not fit: with min_spacing={self.min_spacing:g}, the candidate "
+                f"times have room for at most {room:g}. Lower the budget or the spacing, or extend the times."
+            )
+
+    def _capacity(self) -> float:
+        """The most that can be spent under the spacing alone."""
+        best = np.zeros(len(self.times) + 1)
+        for index, spend in enumerate(self.allowed @ self.costs):
+            best[index + 1] = max(best[index], best[self.first[index]] + spend)
+        return float(best[-1])
+
+    def crowding(self, used: Mask) -> Indices:
+        """For each time, how many other `used` times are too close to it."""
+        counts = np.concatenate([[0], np.cumsum(used)])
+        return counts[self.last] - counts[self.first] - used
+
+    def open(self, chosen: Mask) -> Mask:
+        """The readings that can each be added to `chosen`."""
+        counts = chosen.sum(axis=0)
+        affordable = counts @ self.costs + self.costs <= self.budget * (1 + SLACK)
+        affordable &= counts + 1 <= self.caps * (1 + SLACK)
+        return self.allowed & ~chosen & affordable & (self.crowding(chosen.any(axis=1)) == 0)[:, None]
+
+    def holds(self, chosen: Mask) -> bool:
+        """Whether `chosen` keeps every rule."""
+        counts, used = chosen.sum(axis=0), chosen.any(axis=1)
+        return bool(
+            counts @ self.costs <= self.budget * (1 + SLACK)
+            and (counts <= self.caps * (1 + SLACK)).all()
+            and not (chosen & ~self.allowed).any()
+            and not (self.required & ~chosen).any()
+            and not self.crowding(used)[used].any()
+        )
+
+
+def in_windows(times: Array, windows: Array) -> Mask:
+    column = times[:, None]
+    return ((column * (1 + SLACK) >= windows[:, 0]) & (column * (1 - SLACK) <= windows[:, 1])).any(axis=1)
+
+
+class ControlRules:
+    """The rules on the flat control vector: `low <= controls <= high` and `matrix @ controls <= bound`."""
+
+    def __init__(self, model: Model, controls: Mapping[str, Control], horizon: float) -> None:
+        sizes = [control.intervals for control in controls.values()]
+        ends = np.cumsum(sizes, dtype=int)
+        self.slices = {name: slice(end - size, end) for name, size, end in zip(controls, sizes, ends, strict=True)}
+        self.edges = {name: control.edges(horizon) for name, control in controls.items()}
+        self.low = np.repeat([control.low for control in controls.values()], sizes).astype(float)
+        self.high = np.repeat([control.high for control in controls.values()], sizes).astype(float)
+        self.middle = (self.low + self.high) / 2  # moved down below, to a point well inside every limit
+        self.labels: list[str] = []
+        rows, bounds = [sparse.csr_array((0, len(self.low)))], []
+        for name, control in controls.items():
+            if control.switches is not None and (control.switches >= horizon).any():
+                raise InputError(f"Control {name!r} switches at or past the horizon, {horizon:g}. Drop those times.")
+            own = sparse.eye_array(control.intervals, len(self.low), k=self.slices[name].start, format="csr")
+            if control.max_step is not None and control.intervals > 1:
+                steps = own[1:] - own[:-1]
+                rows += [steps, -steps]
+                bounds += [control.max_step] * (2 * control.intervals - 2)
+                self.labels += [f"max_step of control {name!r}"] * (2 * control.intervals - 2)
+            if control.max_total is not None:
+                shares = self._shares(model, name)
+                level = control.max_total / shares.sum()
+                if level < control.low - SLACK * abs(control.low):
+                    raise InputError(
+                        f"Control {name!r} totals {control.low * shares.sum():g} even at its low bound, over "
+                        f"max_total={control.max_total:g}. Raise max_total or lower the bound."
+                    )
+                self.middle[self.slices[name]] = (control.low + np.clip(level, control.low, control.high)) / 2
+                rows.append(sparse.csr_array(shares[None, :]) @ own)
+                bounds.append(control.max_total)
+                self.labels.append(f"max_total of control {name!r}")
+        self.matrix = sparse.vstack(rows, format="csr")
+        self.bound = np.array(bounds, dtype=float)
+
+    def _shares(self, model: Model, name: str) -> Array:
+        """What a unit of each interval's value adds to the control's total."""
+        times = [time for dose in model.doses if dose.amount == name for time in dose.times]
+        if not times:
+            return np.diff(self.edges[name])
+        return np.bincount(self.interval(name, np.array(times)), minlength=len(self.edges[name]) - 1).astype(float)
+
+    def interval(self, name: str, times: Array) -> Indices:
+        """The interval of a control that is in force at each of `times`. A switch takes effect at once."""
+        return np.searchsorted(self.edges[name][1:-1], times * (1 + 1e-12), side="right")
+
+    def repair(self, controls: Array) -> Array:
+        """`controls` made feasible: clipped, then each control drawn toward its middle as far as needed."""
+        controls = np.clip(controls, self.low, self.high)
+        for part in self.slices.values() if len(self.bound) else ():
+            reach = self.matrix[:, part] @ (controls - self.middle)[part]
+            room = np.maximum(self.bound - self.matrix @ self.middle, 0)
+            if (over := reach > room).any():
+                share = (room[over] / reach[over]).min()
+                controls[part] = self.middle[part] + share * (controls - self.middle)[part]
+        return np.clip(controls, self.low, self.high)

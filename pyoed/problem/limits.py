@@ -1,0 +1,23 @@
+"""Size limits. Input past them is refused before any memory is spent on it."""
+
+from pyoed.errors import InputError
+
+LIMITS = {
+    "states": 200,
+    "parameters": 50,
+    "sensor outputs": 64,
+    "candidate times": 20_000,
+    "candidate readings": 100_000,  # times x sensor outputs
+    "control values": 2_000,
+    "doses": 1_000,
+    "prior nodes": 5_000,
+    "noise nodes": 31,
+    "prior samples": 1_000_000,
+    "stored readings": 50_000_000,  # times x sensor outputs x trajectories held at once
+}
+
+
+def check_size(what: str, count: int, remedy: str = "") -> None:
+    """Refuse more than the stated limit of `what`."""
+    if count > LIMITS[what]:
+        raise InputError(f"{count:,} {what} are past the limit of {LIMITS[what]:,}. {remedy or 'Use fewer.'}")

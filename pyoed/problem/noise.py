@@ -1,0 +1,129 @@
+"""The sensors' noise as arrays over independent channels.
+
+Each sensor output is one channel. A sensor with a covariance is whitened first, so that its channels
+are independent too: `outputs = mixing @ channels`. Engines and evaluators work on channels.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+from scipy import linalg, special
+
+from pyoed.arrays import Array, Indices
+from pyoed.problem.sensor import Sensor, StudentT
+
+LEAST_RATE = 1e-9
+"""A Poisson channel's rate is `max(reading, 0) + LEAST_RATE`, so that its logarithm is finite."""
+
+
+class Family(IntEnum):
+    GAUSSIAN = 0
+    STUDENT = 1
+    LAPLACE = 2
+    POISSON = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """Arrays of shape [channels], in the order of the sensors.
+
+    Outside the Poisson family, `value = reading + scale * e` with `scale**2 = additive**2 +
+    (proportional * reading)**2`, and `e` is standard normal, Student-t with `df`, or Laplace with
+    density `exp(-|e|) / 2`. The methods take arrays whose last axis runs over the channels.
+    """
+
+    sensor: Indices
+    family: Indices
+    additive: Array
+    proportional: Array
+    df: Array
+    mixing: Array  # [channels, channels], block diagonal
+
+    @classmethod
+    def of(cls, sensors: Iterable[Sensor]) -> "Noise":
+        rows, blocks = [], []
+        for index, sensor in enumerate(sensors):
+            if isinstance(sensor.noise, StudentT):
+                family, df = Family.STUDENT, float(sensor.noise.df)
+                unit = np.sqrt((df - 2) / df)
+            else:
+                family, df = Family[sensor.noise.upper()], 0.0
+                unit = np.sqrt(0.5) if family == Family.LAPLACE else 1.0
+            pairs = zip(sensor.sigmas, sensor.relatives, strict=True)
+            rows += [(index, int(family), unit * sigma, unit * relative, df) for sigma, relative in pairs]
+            blocks.append(sensor.mixing)
+        owner, families, additive, proportional, dfs = (np.array(column) for column in zip(*rows, strict=True))
+        return cls(owner, families, additive, proportional, dfs, linalg.block_diag(*blocks))
+
+    def take(self, channels: Indices) -> "Noise":
+        """The noise of a list of channels, repeats allowed. Its `mixing` is empty."""
+        columns = (self.sensor, self.family, self.additive, self.proportional, self.df)
+        owner, family, additive, proportional, df = (np.asarray(column)[channels] for column in columns)
+        return Noise(owner, family, additive, proportional, df, np.empty((0, 0)))
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether every channel is Gaussian with a constant variance."""
+        return bool((self.family == Family.GAUSSIAN).all() and not self.proportional.any())
+
+    def scale(self, readings: Array) -> Array:
+        """The scale of the noise about `readings`; for counts, their standard deviation."""
+        variance = self.additive**2 + (self.proportional * readings) ** 2
+        return np.sqrt(np.where(self.family == Family.POISSON, rate(readings), variance))
+
+    def information_factors(self) -> tuple[Array, Array]:
+        """The Fisher information of the unit noise about its location, and about its log scale."""
+        student = self.family == Family.STUDENT
+        location = np.where(student, (self.df + 1) / (self.df + 3), 1.0)
+        spread = np.where(student, 2 * self.df / (self.df + 3), np.where(self.family == Family.LAPLACE, 1.0, 2.0))
+        return location, spread
+
+    def information(self, readings: Array) -> Array:
+        """The Fisher information of one value about its noise-free reading, variance term included."""
+        location, spread = self.information_factors()
+        variance = self.scale(readings) ** 2
+        return (location + spread * (self.proportional**2 * readings) ** 2 / variance) / variance
+
+    def standard(self, uniforms: Array) -> Array:
+        """The quantiles `e` of the unit noise. Poisson channels get normal ones."""
+        errors = special.ndtri(uniforms)
+        student, laplace = self.family == Family.STUDENT, self.family == Family.LAPLACE
+        errors[..., student] = special.stdtrit(self.df[student], uniforms[..., student])
+        tail = uniforms[..., laplace]
+        errors[..., laplace] = np.sign(0.5 - tail) * np.log(2 * np.minimum(tail, 1 - tail))
+        return errors
+
+    def observe(self, readings: Array, uniforms: Array) -> Array:
+        """Noisy values, by inversion of `uniforms` in (0, 1), so that designs can share their draws."""
+        values = readings + self.scale(readings) * self.standard(uniforms)
+        counts = self.family == Family.POISSON
+        if counts.any():
+            from scipy import stats
+
+            exact = stats.poisson.ppf(uniforms[..., counts], np.minimum(rate(readings[..., counts]), 1e6))
+            values[..., counts] = np.where(readings[..., counts] < 1e6, exact, np.round(values[..., counts]))
+        return values
+
+    def log_density(self, values: Array, readings: Array) -> Array:
+        """The log density of each value, or for counts its log probability. The arguments broadcast."""
+        scale = self.scale(readings)
+        errors = (values - readings) / scale
+        density = -0.5 * errors**2 - 0.5 * np.log(2 * np.pi)
+        if (student := self.family == Family.STUDENT).any():
+            df = np.where(student, self.df, 1.0)
+            constant = -special.betaln(df / 2, 0.5) - 0.5 * np.log(df)
+            density = np.where(student, constant - (df + 1) / 2 * np.log1p(errors**2 / df), density)
+        if (laplace := self.family == Family.LAPLACE).any():
+            density = np.where(laplace, -np.abs(errors) - np.log(2), density)
+        density = density - np.log(scale)
+        if (counts := self.family == Family.POISSON).any():
+            mean, whole = rate(readings), np.maximum(values, 0)
+            density = np.where(counts, whole * np.log(mean) - mean - special.gammaln(whole + 1), density)
+        return density
+
+
+def rate(readings: Array) -> Array:
+    """The Poisson rate of `readings`."""
+    return np.maximum(readings, 0) + LEAST_RATE

@@ -1,0 +1,1 @@
+"""Finding designs: starts, rounding, exchange and the search on the true information gain."""
