@@ -1,0 +1,89 @@
+"""A team of threads for kernels.
+
+Numba's own threading layers either die after a fork or abort when two Python threads use them, and users
+hand us both kinds of executor. Kernels here release the interpreter's lock and `claim` their tasks one by
+one, so a result never depends on the number of threads.
+"""
+
+import os
+import queue
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+
+from pyoed.arrays import Array, Indices
+
+_KEPT_SCRATCH = 2**25  # numbers; a larger request is served but not kept
+_local = threading.local()
+
+
+def thread_count() -> int:
+    """`PYOED_THREADS`, or every core that this process may use."""
+    with suppress(ValueError):
+        return max(1, int(os.environ.get("PYOED_THREADS", "")))
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def counter() -> Indices:
+    """A fresh counter for `claim`."""
+    return np.zeros(1, dtype=np.int64)
+
+
+def scratch(size: int) -> Array:
+    """At least `size` numbers of this thread's own, until its next call."""
+    memory = getattr(_local, "memory", None)
+    if memory is None or len(memory) < size:
+        memory = np.empty(size)
+        if size <= _KEPT_SCRATCH:
+            _local.memory = memory
+    return memory
+
+
+class _Share:
+    """One thread's turn at the work. Whoever holds `taken` first decides whether it runs."""
+
+    __slots__ = ("error", "finished", "taken", "work")
+
+    def __init__(self, work: Callable[[], object]) -> None:
+        self.work = work
+        self.error: BaseException | None = None
+        self.taken, self.finished = threading.Lock(), threading.Lock()
+        self.finished.acquire()
+
+
+class _Team:
+    def __init__(self) -> None:
+        self.shares: queue.SimpleQueue[_Share] = queue.SimpleQueue()
+        self.size = thread_count()
+        for _ in range(self.size - 1):
+            threading.Thread(target=self._serve, name="pyoed", daemon=True).start()
+
+    def _serve(self) -> None:
+        while True:
+            share = self.shares.get()
+            if share.taken.acquire(blocking=False):
+                try:
+                    share.work()
+                except BaseException as error:
+                    share.error = error
+                share.finished.release()
+            del share  # and with it the arrays of the work
+
+
+_teams: dict[int, _Team] = {}  # by process: threads do not survive a fork
+
+
+def together(work: Callable[[], object], tasks: int) -> None:
+    """Call `work` on up to `tasks` threads, this one among them. It must return when no task is left."""
+    team = _teams.get(os.getpid()) or _teams.setdefault(os.getpid(), _Team())
+    shares = [_Share(work) for _ in range(min(tasks, team.size) - 1)]
+    for share in shares:
+        team.shares.put(share)
+    work()
+    for share in shares:
+        if not share.taken.acquire(blocking=False):
+            share.finished.acquire()
+            if share.error:
+                raise share.error

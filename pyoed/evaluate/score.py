@@ -1,0 +1,65 @@
+"""The value of a criterion at a design, and its gradient for users' own optimisers."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pyoed.arrays import Array
+from pyoed.criteria import EIG, Criterion, as_criterion
+from pyoed.engines.criterion import criterion_spec, evaluate_layout, explain_failure
+from pyoed.engines.protocol import Gradient
+from pyoed.engines.simulator import Simulator
+from pyoed.errors import InputError
+from pyoed.problem.design import Design
+from pyoed.problem.problem import Problem, as_problem
+from pyoed.result import Result
+
+
+def score(problem: Problem, design: Design | Result, criterion: str | Criterion, *, engine: str = "auto") -> float:
+    """The criterion at any design, feasible or not.
+
+    Nats for "eig", "tilt", "inst" and "linearised"; `tr inv(F)`, `ln det F` and the least eigenvalue of the
+    Fisher matrix for "a", "d" and "e". For "eig" it is the value of `information_gain` at its defaults.
+    """
+    chosen, layout = as_criterion(criterion), as_problem(problem).layout(design)
+    if isinstance(chosen, EIG):
+        from pyoed.evaluate.information import information_gain
+
+        return information_gain(problem, design, engine=engine).value
+    return evaluate_layout(Simulator(problem, engine), chosen, layout).value
+
+
+class Objective:
+    """A criterion on the candidate times, with its exact gradient.
+
+    `objective(controls, weights)` takes the flat control vector, in the order of `problem.controls`, and
+    weights [time, sensor]. It returns `(score, d_controls, d_weights)`. The score is that of `score`: smaller
+    is better for "a", larger for the rest. `problem.design(controls, weights)` makes a `Design` of them.
+    """
+
+    def __init__(self, problem: Problem, criterion: str | Criterion, *, engine: str = "auto") -> None:
+        chosen = as_criterion(criterion)
+        if isinstance(chosen, EIG):
+            raise InputError(
+                "The true EIG has no usable gradient in fractional weights. "
+                "Use Objective with 'tilt', 'inst' or 'linearised', or let optimize(problem) search."
+            )
+        self.problem, self.criterion = problem, criterion
+        self._simulator = Simulator(problem, engine)
+        self.engine = self._simulator.engine.name
+        self._spec = criterion_spec(self._simulator, chosen, problem.times)
+        self._evaluator = self._simulator.engine.evaluator(self._spec)
+
+    def __call__(self, controls: ArrayLike, weights: ArrayLike) -> tuple[float, Array, Array]:
+        flat, table = self.problem.design_arrays(controls, weights)
+        value, d_controls, d_weights, _ = self._evaluator.evaluate(flat, table, Gradient.BOTH)
+        if np.isnan(value + d_controls.sum()):
+            raise explain_failure(self._simulator, self._spec, flat)
+        return value, d_controls, d_weights
+
+    def __getstate__(self) -> tuple[Any, ...]:
+        return self.problem, self.criterion, self.engine
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        Objective.__init__(self, state[0], state[1], engine=state[2])
