@@ -1,7 +1,10 @@
 """Running independent tasks, here or on a user's executor, with the same results either way."""
 
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
+from contextlib import contextmanager
+from functools import partial
 from typing import Any, TypeVar
 
 from pyoed.errors import InputTypeError
@@ -26,12 +29,36 @@ def run_tasks(function: Callable[[Task], Outcome], tasks: Sequence[Task], execut
     """
     pool = as_executor(executor)
     if pool is None:
-        yield from map(function, tasks)
+        yield from map(partial(_run, function), tasks)
         return
-    futures = [pool.submit(function, task) for task in tasks]
+    futures = [pool.submit(_run, function, task) for task in tasks]
     try:
         for future in futures:
             yield future.result()
     finally:
         for future in futures:
             future.cancel()
+
+
+def _run(function: Callable[[Task], Outcome], task: Task) -> Outcome:
+    with single_threaded_blas():
+        return function(task)
+
+
+_blas_lock = threading.Lock()
+_blas_limits: list[Any] = []  # an entry for each caller inside; the first holds the limiter
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """Our matrices are small, and BLAS threads that spin after each product take the kernels' cores."""
+    from threadpoolctl import threadpool_limits
+
+    with _blas_lock:
+        _blas_limits.append(None if _blas_limits else threadpool_limits(1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            if limiter := _blas_limits.pop():
+                limiter.restore_original_limits()

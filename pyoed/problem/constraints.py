@@ -61,19 +61,22 @@ class ScheduleRules:
             raise InputError("No sensor can be read at any candidate time. Check the windows and sensor budgets.")
         if not self.required.any() and not self.open(self.required).any():
             raise InputError(f"A budget of {self.budget:g} buys no reading. Raise it, or lower the sensors' costs.")
-        room, total = self._capacity(), np.minimum(self.allowed.sum(axis=0), self.caps) @ self.costs
+        room, total = (
+            self.capacity(self.crowding(used) == 0),
+            np.minimum(self.allowed.sum(axis=0), self.caps) @ self.costs,
+        )
         if min(self.budget, total) >= room + self.costs.min() * (1 - SLACK):
             raise InputError(
                 f"A budget of {self.budget:g} does not fit: with min_spacing={self.min_spacing:g}, the candidate "
                 f"times have room for at most {room:g}. Lower the budget or the spacing, or extend the times."
             )
 
-    def _capacity(self) -> float:
-        """The most that can be spent under the spacing alone."""
-        best = np.zeros(len(self.times) + 1)
-        for index, spend in enumerate(self.allowed @ self.costs):
-            best[index + 1] = max(best[index], best[self.first[index]] + spend)
-        return float(best[-1])
+    def capacity(self, usable: Mask) -> float:
+        """The most that the spacing lets one spend at the `usable` times."""
+        best = [0.0]
+        for first, spend in zip(self.first.tolist(), (self.allowed @ self.costs * usable).tolist(), strict=True):
+            best.append(max(best[-1], best[first] + spend))
+        return best[-1]
 
     def crowding(self, used: Mask) -> Indices:
         """For each time, how many other `used` times are too close to it."""
@@ -86,6 +89,14 @@ class ScheduleRules:
         affordable = counts @ self.costs + self.costs <= self.budget * (1 + SLACK)
         affordable &= counts + 1 <= self.caps * (1 + SLACK)
         return self.allowed & ~chosen & affordable & (self.crowding(chosen.any(axis=1)) == 0)[:, None]
+
+    def repair(self, weights: Array) -> Array:
+        """Fractional weights without a solver's residue, and inside the budgets."""
+        free = np.where((weights > 1e-6) & ~self.required, np.minimum(weights, 1), 0.0)
+        taken = self.required.sum(axis=0)
+        free *= np.clip((self.caps - taken) / (free.sum(axis=0) + 1e-12), 0, 1)
+        free *= np.clip((self.budget - taken @ self.costs) / (free.sum(axis=0) @ self.costs + 1e-12), 0, 1)
+        return free + self.required
 
     def holds(self, chosen: Mask) -> bool:
         """Whether `chosen` keeps every rule."""
@@ -151,6 +162,15 @@ class ControlRules:
     def interval(self, name: str, times: Array) -> Indices:
         """The interval of a control that is in force at each of `times`. A switch takes effect at once."""
         return np.searchsorted(self.edges[name][1:-1], times * (1 + 1e-12), side="right")
+
+    def to_unit(self, controls: Array) -> Array:
+        """Each value's place between its bounds, from 0 to 1."""
+        return (controls - self.low) / np.where(self.high > self.low, self.high - self.low, 1)
+
+    def from_unit(self, places: Array) -> Array:
+        """The feasible controls at those places. One that is all but at a bound is put on it."""
+        places = np.where(np.abs(places - 0.5) > 0.5 - 1e-5, np.round(places), places)
+        return self.repair(self.low * (1 - places) + self.high * places)
 
     def repair(self, controls: Array) -> Array:
         """`controls` made feasible: clipped, then each control drawn toward its middle as far as needed."""

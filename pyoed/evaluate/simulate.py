@@ -1,0 +1,50 @@
+"""What an experiment would read."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from pyoed.engines.simulator import Simulator
+from pyoed.errors import InputError
+from pyoed.problem.checks import as_vector
+from pyoed.problem.design import Design
+from pyoed.problem.problem import Problem, as_problem
+from pyoed.problem.sampling import generator
+from pyoed.result import Result
+
+
+def simulate(
+    problem: Problem,
+    design: Design | Result,
+    parameters: Mapping[str, float] | None = None,
+    *,
+    noise: bool = False,
+    seed: int = 0,
+    times: ArrayLike | None = None,
+    engine: str = "auto",
+) -> pd.DataFrame:
+    """The design's readings as a table of `time`, `sensor` and `value`, which `fit` accepts.
+
+    Args:
+        parameters: the values to simulate; by default the problem's reference.
+        noise: add the sensors' noise, drawn from `seed`.
+        times: read every sensor at these times instead, under the design's controls.
+    """
+    controls, moments, weights = as_problem(problem).layout(design)
+    point = problem.reference_point if parameters is None else problem.parameter_vector("parameters", parameters)
+    if times is not None:
+        moments = np.sort(as_vector("times", times, limit="candidate times"))
+        if len(moments) and not 0 <= moments[0] <= moments[-1] <= problem.horizon * (1 + 1e-9):
+            raise InputError(f"times must lie between 0 and the horizon, {problem.horizon:g}.")
+        weights = np.ones((len(moments), len(problem.sensors)))
+    values = np.empty((0, len(problem.channels)))
+    if len(moments):
+        values = Simulator(problem, engine).readings(point[None], controls, moments)[:, :, 0]
+    if noise:
+        values = problem.noise.observe(values, generator(seed).uniform(1e-16, 1, values.shape))
+    time, channel = np.nonzero(weights[:, problem.noise.sensor])
+    labels = pd.Series([problem.channels[index] for index in channel], dtype=str)
+    outputs = values @ problem.noise.mixing.T
+    return pd.DataFrame({"time": moments[time], "sensor": labels, "value": outputs[time, channel]})

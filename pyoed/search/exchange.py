@@ -1,0 +1,118 @@
+"""Local search on whole readings: exchange them and move the controls, while the criterion improves."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from pyoed.arrays import Array
+from pyoed.engines.protocol import Status
+from pyoed.problem.constraints import SLACK
+from pyoed.search.plan import Judge, Picks, Plan, as_mask, with_pick, without
+from pyoed.search.rounding import fill
+from pyoed.search.watch import Watch
+
+_SHORTLIST = 2  # of the best candidates, and again of the best separate peaks, are scored exactly
+_MOST_SLOTS = 48  # a sweep over a longer schedule visits this many readings, and the next sweep others
+
+
+def improve(judge: Judge, plan: Plan, rounds: int, iterations: int, watch: Watch) -> tuple[Plan, int, Status]:
+    """Alternate control steps and sweeps. Gives the plan, the control iterations, and how it ended."""
+    controls, picks, spent = plan.controls, plan.picks, 0
+    best, status = judge.merit(controls, picks), Status.CONVERGED
+    for turn in range(rounds):
+        if len(controls) and not watch.stopped:
+            moved, used, status = judge.move_controls(controls, picks, iterations, watch)
+            spent += used
+            if (merit := judge.merit(moved, picks)) >= best:
+                controls, best = moved, merit
+        before = best
+        picks, best = sweep(judge, controls, picks, best, watch, turn)
+        if watch.stopped or (best <= before + judge.tolerance and status is not Status.ITERATION_LIMIT):
+            break
+    else:
+        status = Status.ITERATION_LIMIT
+    return replace(plan, controls=controls, picks=picks, merit=best), spent, watch.stopped or status
+
+
+def sweep(judge: Judge, controls: Array, picks: Picks, best: float, watch: Watch, turn: int = 0) -> tuple[Picks, float]:
+    """Try each kind of move once on each reading, and keep those that raise the merit."""
+
+    def attempt(trials: Iterator[Picks]) -> bool:
+        nonlocal picks, best
+        scored = [] if watch.stopped else [(judge.merit(controls, trial), trial) for trial in trials]
+        merit, trial = max(scored, default=(-np.inf, picks), key=lambda pair: pair[0])
+        if improved := merit > best + 1e-3 * judge.tolerance:
+            picks, best = trial, merit
+        return improved
+
+    stride = -(-len(picks) // _MOST_SLOTS) or 1
+    for slot in range(turn % stride, len(picks), stride):
+        attempt(_replacements(judge, controls, picks, slot))
+    sensors = len(judge.rules.costs)
+    for time in sorted({pick // sensors for pick in picks})[turn % stride :: stride]:
+        for step in (1, -1):
+            moment = time
+            while attempt(_shifts(judge, picks, moment, step)):
+                moment += step
+            if moment != time:
+                break
+    if np.ptp(judge.rules.costs) > 0:
+        for sensor in range(sensors):
+            attempt(_purchases(judge, controls, picks, sensor))
+    if len(filled := fill(judge, controls, picks)) > len(picks):
+        picks, best = filled, judge.merit(controls, filled)
+    return picks, best
+
+
+def _replacements(judge: Judge, controls: Array, picks: Picks, slot: int) -> Iterator[Picks]:
+    """The schedule with the reading in `slot` moved to each of the most promising places."""
+    rules = judge.rules
+    if slot >= len(picks) or rules.required.flat[picks[slot]]:
+        return
+    free = rules.open(as_mask(rules, without(picks, slot)))
+    if free.sum() < 2:
+        return
+    scores = np.where(free, np.nan_to_num(judge.promise(controls, picks, slot), nan=-np.inf), -np.inf)
+    padded = np.pad(scores, ((1, 1), (0, 0)), constant_values=-np.inf)
+    peaks = (scores >= padded[:-2]) & (scores > padded[2:])
+    order = np.argsort(-scores, axis=None, kind="stable")[: free.sum()]
+    rest = order[_SHORTLIST:]
+    for pick in (*order[:_SHORTLIST], *rest[peaks.flat[rest]][:_SHORTLIST]):
+        if pick != picks[slot] and free.flat[pick]:
+            yield with_pick(picks, slot, pick)
+
+
+def _shifts(judge: Judge, picks: Picks, time: int, step: int) -> Iterator[Picks]:
+    """All readings of one time moved to the next candidate time, pushing ahead those they would crowd."""
+    rules, sensors = judge.rules, len(judge.rules.costs)
+    used = sorted({pick // sensors for pick in picks}, reverse=step < 0)
+    moved: dict[int, int] = {}
+    goal = time + step
+    for current in used[used.index(time) :] if time in used else ():
+        if moved and (current - goal) * step >= 0:
+            break
+        if not 0 <= goal < len(rules.times):
+            return
+        moved[current] = goal
+        goal = int(rules.last[goal] if step > 0 else rules.first[goal] - 1)
+    trial = tuple(moved.get(pick // sensors, pick // sensors) * sensors + pick % sensors for pick in picks)
+    if moved and rules.holds(as_mask(rules, trial)):
+        yield trial
+
+
+def _purchases(judge: Judge, controls: Array, picks: Picks, sensor: int) -> Iterator[Picks]:
+    """One reading of `sensor` bought by giving up those of other sensors that are missed the least."""
+    rules, sensors = judge.rules, len(judge.rules.costs)
+    while (as_mask(rules, picks).sum(axis=0) @ rules.costs) + rules.costs[sensor] > rules.budget * (1 + SLACK):
+        slots = [slot for slot, pick in enumerate(picks) if pick % sensors != sensor and not rules.required.flat[pick]]
+        if not slots:
+            return
+        now, slots = judge.merit(controls, picks), slots[:: 1 + len(slots) // _MOST_SLOTS]
+        losses = [(now - judge.merit(controls, without(picks, s))) / rules.costs[picks[s] % sensors] for s in slots]
+        picks = without(picks, slots[int(np.argmin(np.nan_to_num(losses, nan=np.inf)))])
+    free = rules.open(as_mask(rules, picks))[:, sensor]
+    if free.any():
+        promise = np.nan_to_num(judge.promise(controls, picks, len(picks))[:, sensor])
+        time = np.flatnonzero(free)[promise[free].argmax()]
+        yield fill(judge, controls, (*picks, int(time) * sensors + sensor))

@@ -1,0 +1,43 @@
+"""What a search is given, and what it hands back."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, field
+from typing import Any
+
+from pyoed.engines.protocol import Status
+from pyoed.engines.simulator import Simulator
+from pyoed.parallel import run_tasks
+from pyoed.search.plan import Plan
+from pyoed.search.watch import Watch
+
+
+@dataclass(frozen=True)
+class Job:
+    simulator: Simulator
+    starts: int | None
+    seed: int
+    given: list[Plan]
+    executor: Executor | None
+    watch: Watch
+
+    def run(self, step: Callable[[Plan], Plan], plans: Sequence[Plan], share: float, name: str) -> list[Plan]:
+        """`step` of each plan in order, as `share` of the search; after a stop, of as many as are done."""
+        done: list[Plan] = []
+        for plan in run_tasks(step, plans, self.executor):
+            done.append(plan)
+            self.watch.advance(share / len(plans), f"{name} {len(done)}/{len(plans)}")
+            if self.watch.stopped:
+                break
+        return done
+
+
+@dataclass(frozen=True)
+class Outcome:
+    winner: Plan
+    plans: list[Plan]  # the last state of every start, the winner among them
+    value: float
+    status: Status
+    stderr: float = 0.0
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)

@@ -1,0 +1,124 @@
+"""`optimize`: from a problem to the best design that we can find."""
+
+import platform
+import time
+import warnings
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from pyoed.criteria import EIG, Criterion, as_criterion, label
+from pyoed.engines.criterion import check_uncertain
+from pyoed.engines.simulator import Simulator
+from pyoed.errors import InputError, PyOEDWarning
+from pyoed.parallel import as_executor, single_threaded_blas
+from pyoed.problem.checks import as_count, as_number, unknown
+from pyoed.problem.design import Design
+from pyoed.problem.problem import Problem, as_problem
+from pyoed.result import Result
+from pyoed.search.job import Job, Outcome
+from pyoed.search.plan import as_mask
+from pyoed.search.starts import given_plans
+from pyoed.search.watch import watching
+from pyoed.version import __version__
+
+_MOST_STARTS = 10_000
+
+
+def optimize(
+    problem: Problem,
+    criterion: str | Criterion = "eig",
+    *,
+    starts: int | None = None,
+    seed: int = 0,
+    engine: str = "auto",
+    start: Design | Result | Sequence[Design | Result] | None = None,
+    time_limit: float | None = None,
+    executor: Executor | None = None,
+    rounding: Literal["exchange", "plain"] = "exchange",
+    progress: bool | None = None,
+) -> Result:
+    """Find controls and a schedule of readings that are best by `criterion`.
+
+    Ctrl-C and the time limit return the best design so far, with a status that says so.
+
+    Args:
+        criterion: "eig", "tilt", "inst", "linearised", "a", "d", "e", or an object such as `Tilt(alpha=0.5)`.
+        starts: how many scattered starts to make; the default suits the criterion and the problem's size.
+        seed: the same seed gives the same design, unless a time limit cuts the search short.
+        engine: "auto", "julia" or "embedded".
+        start: your own designs, as further starts. With `starts=0` they are the only ones.
+        time_limit: seconds for the search. Compiling and scoring the winner may take somewhat longer.
+        executor: runs the starts, with the same result as without. A Dask client will do too.
+        rounding: "plain" is the paper's way: the spacing is left to a greedy rounding, and nothing follows.
+        progress: whether to show a bar; by default on a terminal and in notebooks.
+    """
+    began, chosen, problem = time.perf_counter(), as_criterion(criterion), as_problem(problem)
+    given = given_plans(problem, start)
+    if starts is not None:
+        starts = as_count("starts", starts, least=0 if given else 1)
+        if starts > _MOST_STARTS:
+            raise InputError(f"{starts:,} starts are past the limit of {_MOST_STARTS:,}. Use fewer.")
+    if rounding not in ("exchange", "plain"):
+        raise InputError(unknown("rounding", rounding, ("exchange", "plain")))
+    if rounding == "plain" and isinstance(chosen, EIG):
+        raise InputError("'eig' searches whole readings and rounds nothing. Use rounding='plain' with a surrogate.")
+    seed, pool = as_count("seed", seed, least=0), as_executor(executor)
+    limit = None if time_limit is None else as_number("time_limit", time_limit, above=0)
+    check_uncertain(problem, chosen)
+    simulator = Simulator(problem, engine)
+    with single_threaded_blas(), watching(limit, progress) as watch:
+        job = Job(simulator, starts, seed, given, pool, watch)
+        if isinstance(chosen, EIG):
+            from pyoed.search.information import search_information
+
+            outcome = search_information(job, chosen)
+        else:
+            from pyoed.search.multistart import search_surrogate
+
+            outcome = search_surrogate(job, chosen, plain=rounding == "plain")
+    for text in outcome.warnings:
+        warnings.warn(text, PyOEDWarning, stacklevel=2)
+    winner = outcome.winner
+    design = problem.design(winner.controls, as_mask(problem.schedule_rules, winner.picks) * 1.0)
+    libraries = {"python": platform.python_version(), "numpy": np.__version__, "scipy": scipy.__version__}
+    return Result(
+        design=design,
+        relaxed=design if winner.relaxed is None else problem.design(*winner.relaxed),
+        value=outcome.value,
+        status=outcome.status,
+        engine=simulator.engine.name,
+        criterion=label(chosen),
+        seed=seed,
+        stderr=outcome.stderr,
+        stages=_stages(outcome),
+        diagnostics={
+            **outcome.diagnostics,
+            "stiff": simulator.systems.plain.stiff,
+            "seconds": time.perf_counter() - began,
+        },
+        versions={"pyoed": __version__, **libraries, **simulator.engine.versions()},
+    )
+
+
+def _stages(outcome: Outcome) -> pd.DataFrame:
+    rows = [
+        (
+            plan.start,
+            stage.name,
+            stage.value,
+            stage.iterations,
+            str(stage.status),
+            stage.seconds,
+            plan is outcome.winner,
+        )
+        for plan in outcome.plans
+        for stage in plan.stages
+    ]
+    table = pd.DataFrame(rows, columns=["start", "stage", "value", "iterations", "status", "seconds", "chosen"])
+    table.insert(3, "gain", table.groupby("start")["value"].diff())
+    return table

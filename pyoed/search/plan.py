@@ -1,0 +1,72 @@
+"""A design as the search holds it, with the record of how it came about."""
+
+import time
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from pyoed.arrays import Array, Mask
+from pyoed.engines.protocol import Status
+from pyoed.problem.constraints import ScheduleRules
+from pyoed.search.watch import Watch
+
+Picks = tuple[int, ...]
+"""Readings as flat indices into [time, sensor]. A reading's place in the tuple is its slot."""
+
+
+class Stage(NamedTuple):
+    name: str
+    value: float
+    iterations: int
+    status: Status
+    seconds: float
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """`merit` is what the last stage maximised; `relaxed` holds the controls and weights it came from."""
+
+    start: str
+    controls: Array
+    picks: Picks = ()
+    merit: float = -np.inf
+    relaxed: tuple[Array, Array] | None = None
+    stages: tuple[Stage, ...] = field(default=())
+
+    def noted(
+        self, name: str, value: float, began: float, iterations: int = 0, status: Status = Status.CONVERGED
+    ) -> "Plan":
+        """The plan with one more stage, which started at the `perf_counter` time `began`."""
+        stage = Stage(name, value, iterations, status, time.perf_counter() - began)
+        return replace(self, stages=(*self.stages, stage))
+
+
+class Judge(Protocol):
+    """A criterion, as the search on whole readings needs it."""
+
+    rules: ScheduleRules
+    tolerance: float  # gains in merit below it are not worth another round
+
+    def merit(self, controls: Array, picks: Picks) -> float:
+        """Larger is better; -inf where the model fails."""
+
+    def promise(self, controls: Array, picks: Picks, slot: int) -> Array:
+        """Roughly what each candidate [time, sensor] would add in `slot`, which may be one past the last."""
+
+    def move_controls(self, controls: Array, picks: Picks, iterations: int, watch: Watch) -> tuple[Array, int, Status]:
+        """Better controls for these readings, the iterations spent, and how they ended."""
+
+
+def as_mask(rules: ScheduleRules, picks: Picks) -> Mask:
+    mask = np.zeros(rules.allowed.shape, dtype=bool)
+    mask.flat[list(picks)] = True
+    return mask
+
+
+def without(picks: Picks, slot: int) -> Picks:
+    return picks[:slot] + picks[slot + 1 :]
+
+
+def with_pick(picks: Picks, slot: int, pick: int) -> Picks:
+    return (*picks[:slot], int(pick), *picks[slot + 1 :])

@@ -1,0 +1,61 @@
+"""From fractional weights, or from nothing, to a feasible schedule that spends the budget."""
+
+import numpy as np
+
+from pyoed.arrays import Array, Mask
+from pyoed.problem.constraints import SLACK, ScheduleRules
+from pyoed.search.plan import Judge, Picks, as_mask
+
+_LEAST_WEIGHT = 0.02  # smaller weights are the interior-point method's residue
+
+
+def required(rules: ScheduleRules) -> Picks:
+    return tuple(np.flatnonzero(rules.required).tolist())
+
+
+def round_weights(rules: ScheduleRules, weights: Array, least: float = _LEAST_WEIGHT) -> Picks:
+    """The required readings, then the others by falling weight, as far as the rules allow."""
+    picks, scores = required(rules), np.where(weights > least, weights, -np.inf)
+    while (pick := best_open(rules, picks, scores)) is not None:
+        picks += (pick,)
+    return picks
+
+
+def fill(judge: Judge, controls: Array, picks: Picks) -> Picks:
+    """Spend what is left of the budget, each time on the most promising reading for its cost."""
+    rules = judge.rules
+    while rules.open(as_mask(rules, picks)).any():
+        promise = np.nan_to_num(judge.promise(controls, picks, len(picks)), nan=0, posinf=1e300, neginf=-1e300)
+        # In a long schedule, one look at the criterion serves for several readings.
+        for _ in range(1 + len(picks) // 16):
+            if (pick := best_open(rules, picks, promise / rules.costs)) is not None:
+                picks += (pick,)
+    return picks
+
+
+def best_open(rules: ScheduleRules, picks: Picks, scores: Array) -> int | None:
+    """The open reading of the best finite score, unless it wastes room that the budget will need."""
+    chosen = as_mask(rules, picks)
+    scores = np.where(rules.open(chosen), scores, -np.inf)
+    if not np.isfinite(scores.max()):
+        return None
+    best = int(scores.argmax())
+    if _is_roomy(rules, len(picks)):
+        return best
+    needed = min(_room(rules, chosen), rules.budget) * (1 - SLACK)
+    while np.isfinite(scores.max()):
+        pick = int(scores.argmax())
+        if _room(rules, as_mask(rules, (*picks, pick))) > needed - rules.costs.min() * (1 - SLACK):
+            return pick
+        scores[pick // scores.shape[1]] = -np.inf
+    return None
+
+
+def _is_roomy(rules: ScheduleRules, count: int) -> bool:
+    """Whether the spacing cannot run out of room before the budget does."""
+    blocked = int((rules.last - rules.first).max())
+    return blocked == 1 or blocked * (count + rules.budget / rules.costs.min()) < rules.allowed.any(axis=1).sum()
+
+
+def _room(rules: ScheduleRules, chosen: Mask) -> float:
+    return rules.capacity(rules.crowding(chosen.any(axis=1)) == 0)

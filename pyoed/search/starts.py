@@ -1,0 +1,46 @@
+"""Where searches begin: scattered controls, and designs that the user brings."""
+
+from typing import Any
+
+import numpy as np
+
+from pyoed.arrays import Array
+from pyoed.problem.problem import Problem
+from pyoed.problem.sampling import generator
+from pyoed.search.plan import Plan
+from pyoed.search.rounding import round_weights
+
+_STREAM = 1
+
+
+def scattered_controls(problem: Problem, seed: int, index: int) -> Array:
+    """The controls of start `index`, which does not depend on how many starts there are.
+
+    The first lies near the middle, but off it: that point is often a saddle where nothing is excited.
+    The others are in turn uniform, bang-bang, and constant over a few long stretches.
+    """
+    limits, rng = problem.control_rules, generator(seed, _STREAM, index)
+    unit = rng.random(len(limits.low))
+    if index == 0:
+        return limits.from_unit(limits.to_unit(limits.middle) * (0.95 + 0.1 * unit))
+    for part in limits.slices.values():
+        size = part.stop - part.start
+        stretches = min(size, rng.integers(2, 6) if index % 3 == 0 else rng.integers(8, 25))
+        edges = np.sort(rng.choice(np.arange(1, size), stretches - 1, replace=False))
+        levels = unit[part] if index % 3 == 1 or size == 1 else 0.05 + 0.9 * np.round(unit[part])
+        unit[part] = levels[np.searchsorted(edges, np.arange(size), side="right")]
+    return limits.from_unit(unit)
+
+
+def given_plans(problem: Problem, start: Any) -> list[Plan]:
+    """The user's designs, moved to the nearest candidate times and made feasible."""
+    designs = [] if start is None else list(start) if isinstance(start, list | tuple) else [start]
+    plans = []
+    for index, design in enumerate(designs):
+        controls, times, weights = problem.layout(design)
+        nearest = np.searchsorted((problem.times[:-1] + problem.times[1:]) / 2, times)
+        on_grid = np.zeros(problem.schedule_rules.allowed.shape)
+        np.maximum.at(on_grid, nearest, weights)
+        picks = round_weights(problem.schedule_rules, on_grid, least=0)
+        plans.append(Plan(f"given {index + 1}", problem.control_rules.repair(controls), picks))
+    return plans

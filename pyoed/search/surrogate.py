@@ -1,0 +1,114 @@
+"""The search on a criterion that an engine evaluates: relax, round, then improve."""
+
+import time
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from pyoed.arrays import Array
+from pyoed.engines.protocol import Evaluator, Gradient, Status
+from pyoed.engines.simulator import Simulator
+from pyoed.engines.spec import CriterionSpec, FisherSpec, merit
+from pyoed.engines.timeline import make_timeline
+from pyoed.search.exchange import improve
+from pyoed.search.plan import Picks, Plan, as_mask, without
+from pyoed.search.program import control_program, even_weights, relaxed_program
+from pyoed.search.rounding import fill, round_weights
+from pyoed.search.watch import Watch
+
+RELAXED_ITERATIONS = 300
+_CONTROL_ITERATIONS = 100
+_ROUNDS = 12
+_RIDGE = 1e-10
+_SHARPNESS = 100.0  # the least eigenvalue has kinks, so the search follows this smooth norm of all
+
+
+class SurrogateJudge:
+    """A `Judge` on an engine's evaluator."""
+
+    tolerance = 1e-4
+
+    def __init__(self, simulator: Simulator, spec: CriterionSpec) -> None:
+        self.simulator, self.spec = simulator, spec
+        self.rules, self.limits = simulator.problem.schedule_rules, simulator.problem.control_rules
+
+    @cached_property
+    def evaluator(self) -> Evaluator:
+        return self.simulator.engine.evaluator(self.spec)
+
+    def value(self, controls: Array, weights: Array) -> float:
+        return self.evaluator.evaluate(controls, weights, Gradient.NONE).value
+
+    def merit(self, controls: Array, picks: Picks) -> float:
+        value = merit(self.spec, self.value(controls, as_mask(self.rules, picks) * 1.0))[0]
+        return value if np.isfinite(value) else -np.inf
+
+    def promise(self, controls: Array, picks: Picks, slot: int) -> Array:
+        weights = as_mask(self.rules, without(picks, slot)) * 1.0
+        return self.spec.sense * self.evaluator.evaluate(controls, weights, Gradient.WEIGHTS).d_weights
+
+    def move_controls(self, controls: Array, picks: Picks, iterations: int, watch: Watch) -> tuple[Array, int, Status]:
+        mask = as_mask(self.rules, picks)
+        used = mask.any(axis=1)
+        spec = self.spec.on(make_timeline(self.simulator.problem, self.rules.times[used]))
+        program = control_program(self.limits, controls, mask[used] * 1.0, iterations)
+        solution = self.simulator.engine.evaluator(spec).solve(program, lambda _: not watch.stopped)
+        return self.limits.from_unit(solution.variables[: len(controls)]), solution.iterations, solution.status
+
+    def workable(self, plan: Plan, safe: Array) -> Plan:
+        """The plan with its controls drawn toward the `safe` ones until the model has a solution."""
+        for share in (1.0, 0.5, 0.25):
+            controls = plan.controls if share == 1 else safe + share * (plan.controls - safe)
+            if not np.isnan(self.value(controls, self.rules.required * 1.0)):
+                return replace(plan, controls=controls)
+        return replace(plan, controls=safe)
+
+    def relax(self, plan: Plan, iterations: int, spaced: bool, watch: Watch) -> Plan:
+        """The plan with the optimum of the relaxed problem, from its controls and even weights."""
+        began, count = time.perf_counter(), len(plan.controls)
+        program = relaxed_program(self.limits, self.rules, plan.controls, even_weights(self.rules), iterations, spaced)
+        variables, status, used = self.evaluator.solve(program, lambda _: not watch.stopped)
+        controls = self.limits.from_unit(variables[:count])
+        weights = self.rules.repair(variables[count:].reshape(self.rules.allowed.shape))
+        plan = replace(plan, controls=controls, relaxed=(controls, weights))
+        status = (watch.stopped or status) if status is Status.INTERRUPTED else status
+        return plan.noted("relaxed", self.value(controls, weights), began, used, status)
+
+
+def solvable(simulator: Simulator, spec: CriterionSpec, regimes: list[Array]) -> CriterionSpec:
+    """The spec made smooth and finite, also where the Fisher matrix is singular.
+
+    The ridge is a tiny share of the information that `regimes`, a few control vectors, would give.
+    """
+    if not isinstance(spec, FisherSpec):
+        return spec
+    points, _, size = spec.base.shape
+    weights = even_weights(simulator.problem.schedule_rules)[:, spec.sensor]
+    outputs = [simulator.propagate(spec.points, controls, strict=False)[:, len(spec.sensor) :] for controls in regimes]
+    typical = np.max([np.einsum("tc,tcl->l", weights, np.nan_to_num(each) ** 2) for each in outputs], axis=0)
+    typical = np.where(typical > 0, typical, typical.max() or 1.0).reshape(points, size)
+    ridge = _RIDGE * typical * (np.einsum("pii->pi", spec.base) < _RIDGE * typical)
+    return replace(spec, base=spec.base + ridge[:, :, None] * np.eye(size), sharpness=_SHARPNESS)
+
+
+def run_start(judge: SurrogateJudge, plan: Plan, plain: bool, watch: Watch) -> Plan:
+    """One start from end to end. A plan that has readings already is only improved.
+
+    `plain` is the paper's way: no spacing in the relaxed problem, and nothing after a greedy rounding.
+    """
+    if not plan.picks:
+        plan = judge.relax(plan, RELAXED_ITERATIONS, not plain, watch)
+    began, rules = time.perf_counter(), judge.rules
+    picks = plan.picks if plan.relaxed is None else round_weights(rules, plan.relaxed[1])
+    picks = fill(judge, plan.controls, picks)
+    plan = replace(plan, picks=picks, merit=judge.merit(plan.controls, picks))
+    name = "given" if plan.relaxed is None else "rounded"
+    plan = plan.noted(name, judge.value(plan.controls, as_mask(rules, picks) * 1.0), began)
+    if plain:
+        return plan
+    began = time.perf_counter()
+    plan, iterations, status = improve(judge, plan, _ROUNDS, _CONTROL_ITERATIONS, watch)
+    return plan.noted(
+        "refined", judge.value(plan.controls, as_mask(rules, plan.picks) * 1.0), began, iterations, status
+    )
