@@ -51,6 +51,11 @@ class Names:
         for name in self.names:
             self._folded.setdefault(fold(name), []).append(name)
 
+    @property
+    def look_alikes(self) -> list[str]:
+        """The names that differ from another only in letter case or spacing."""
+        return [name for group in self._folded.values() if len(group) > 1 for name in group]
+
     def matches(self, cell: Any) -> list[str]:
         """The names that a cell can mean."""
         text = str(cell)

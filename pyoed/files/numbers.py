@@ -38,7 +38,7 @@ def _interpret(table: Table, column: Column) -> Array:
         pair = np.broadcast_to(column.cells[:, None], (len(column.cells), 2))
     else:
         pair = np.fromiter(map(interpretations, column.cells), dtype=(float, 2), count=len(column.cells))
-    for row in np.flatnonzero(~np.isfinite(pair).any(axis=1)):
+    for row in np.flatnonzero(~np.isfinite(pair).any(axis=1)).tolist():
         if not is_missing(column.cells[row]):
             raise table.error(row, column, complaint(column.cells[row]))
     return pair
@@ -60,7 +60,7 @@ def _settle(table: Table, column: Column, pair: Array, marks: set[str]) -> Array
     values = np.where(valid[:, 0], pair[:, 0], pair[:, 1])
     doubtful = np.flatnonzero(valid.all(axis=1) & (pair[:, 0] != pair[:, 1]))
     trusted = marks or {"," if table.delimiter == ";" else "."}
-    for row in doubtful:
+    for row in doubtful.tolist():
         side = int("," in column.cells[row])
         if trusted != {_MARKS[side]}:
             raise table.error(

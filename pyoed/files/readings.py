@@ -11,7 +11,7 @@ from pyoed.files.cells import is_blank, is_missing, shown
 from pyoed.files.grid import Options, Rows, filled
 from pyoed.files.names import Names, fold, without_unit
 from pyoed.files.sources import Expectation, read_table
-from pyoed.files.table import NOTES, Column, Table
+from pyoed.files.table import NOTES, WEIGHT, Column, Table
 from pyoed.problem.checks import listed
 from pyoed.problem.constraints import SLACK
 from pyoed.problem.limits import check_size
@@ -20,7 +20,6 @@ from pyoed.problem.problem import Problem
 TIME = ("time", "t", "times", "time point", "timepoint")
 SENSOR = ("sensor", "sensors", "channel")
 VALUE = ("value", "values", "reading", "measurement")
-WEIGHT = ("weight", "weights")
 PROTOCOL = ("time", "action", "item", "setting", "sensor", "value")
 
 
@@ -51,13 +50,14 @@ def open_readings(source: Any, options: Options, known: Names) -> tuple[Table, C
     check_size("candidate readings", len(table.rows))
     _drop_instructions(table)
     headings = [column.heading for column in table.columns]
-    time = table.take(TIME, known)
+    sensor = table.take(SENSOR, known.names)
+    time = table.take(TIME, known.names if sensor is None else ())
     if time is None:
         raise InputError(
             f"{table.origin} has no column 'time'. It has: {listed(headings)}. Rename one, as in "
             "columns={'hours': 'time'}."
         )
-    return table, time, table.take(SENSOR, known)
+    return table, time, sensor
 
 
 def _drop_instructions(table: Table) -> None:
@@ -67,7 +67,7 @@ def _drop_instructions(table: Table) -> None:
         return
     pairs = zip(columns["action"].cells, columns["sensor"].cells, strict=True)
     steps = np.array([fold(action) in ("set", "dose") and is_blank(sensor) for action, sensor in pairs], dtype=bool)
-    for row in np.flatnonzero(steps) if "value" in columns else ():
+    for row in np.flatnonzero(steps).tolist() if "value" in columns else ():
         if not is_missing(cell := columns["value"].cells[row]):
             raise table.error(
                 row,

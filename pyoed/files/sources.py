@@ -21,7 +21,7 @@ from pyoed.problem.checks import unknown
 
 Source: TypeAlias = pd.DataFrame | Mapping[str, Any] | str | os.PathLike[str] | IO[Any]
 
-_UNIT = re.compile(r"[(\[][^)\]]*[^\d.,)\]][)\]]|(1 ?/ ?)?([^\W\d_]|[%°/*·]|\^?-?\d\b(?!\.)){1,12}")
+_UNIT = re.compile(r"-|[(\[][^)\]]*[^\d.,)\]][)\]]|(1 ?/ ?)?([^\W\d_]|[%°/*·]|\^?-?\d\b(?!\.)){1,12}")
 
 
 @dataclass(frozen=True)
@@ -132,7 +132,8 @@ def _holds_units(cells: Sequence[Any], below: Sequence[Any], names: Names) -> bo
     """Whether a row has no number and no known name, and has units where the next row has numbers."""
     if any(is_numeric(cell) or names.matches(cell) for cell in filled(cells)):
         return False
-    units = [cell for cell, number in zip(cells, below, strict=False) if is_numeric(number) and not is_missing(cell)]
+    units = filled([cell for cell, number in zip(cells, below, strict=False) if is_numeric(number)])
+    units = [cell for cell in units if cell == "-" or not is_missing(cell)]
     return bool(units) and all(isinstance(cell, str) and _UNIT.fullmatch(cell.strip()) for cell in units)
 
 

@@ -14,6 +14,7 @@ from pyoed.files.names import Names, fold, tidy, without_unit
 from pyoed.problem.checks import listed, unknown
 
 NOTES = frozenset({"note", "notes", "comment", "comments", "remark", "remarks"})
+WEIGHT = ("weight", "weights")
 _UNNAMED = re.compile(r"|unnamed: \d+(\.\d+)?|\.\.\.\d+")  # also as pandas and R call a blank heading
 _SHOWN = 20
 
@@ -26,7 +27,8 @@ class Column:
 
     @property
     def key(self) -> str:
-        return fold(without_unit(self.heading))
+        key = fold(without_unit(self.heading))
+        return fold(self.heading) if key in WEIGHT else key  # `weight (kg)` is no statistical weight
 
     @property
     def is_unnamed(self) -> bool:
@@ -69,19 +71,19 @@ class Table:
 
     def keep(self, kept: Any) -> None:
         """Keep only the rows of a mask."""
-        self.rows = [self.rows[row] for row in np.flatnonzero(kept)]
+        self.rows = [self.rows[row] for row in np.flatnonzero(kept).tolist()]
         for column in self.columns:
             column.cells = column.cells[kept]
 
-    def take(self, keys: Sequence[str], reserved: Names | None = None) -> Column | None:
+    def take(self, keys: Sequence[str], reserved: Collection[str] = ()) -> Column | None:
         """Remove and return the column with the first of the `keys` that is a heading.
 
         The other keys are synonyms, which give way to the `reserved` names: `T` may be a sensor.
         """
         for key in keys:
             found = [column for column in self.columns if column.key == key]
-            if reserved is not None and (key != keys[0] or len(found) > 1):
-                found = [column for column in found if not reserved.heading_matches(column.heading)]
+            if key != keys[0] or len(found) > 1:
+                found = [column for column in found if without_unit(column.heading) not in reserved]
             if len(found) > 1:
                 raise self.error(None, found[1], f"column {found[0].position} is {key!r} too. Rename or remove one.")
             if found:
@@ -117,6 +119,10 @@ class Table:
         for row, cell in enumerate(column.cells):
             if repr(cell) not in found:
                 found[repr(cell)] = self.name(row, column, kind, known)
+        if known is None:
+            spellings = Names(dict.fromkeys(found.values())).look_alikes
+            if spellings:
+                self.remarks.append(f"Kept {listed(spellings)} apart as {kind}s. If they are one, spell them alike.")
         return [found[repr(cell)] for cell in column.cells]
 
     def leave_out(self, columns: Iterable[Column], expected: Collection[str] = ()) -> None:

@@ -32,7 +32,7 @@ def read_text(origin: str, content: bytes, options: Options, find: FindHeader, n
     text = text.lstrip("\ufeff").rstrip("\x1a")
     if re.search("[\x01-\x08\x0e-\x19]", text[:4096]):
         raise InputError(f"{origin} is neither text nor an xlsx workbook. Save it as CSV or xlsx, or pass encoding=.")
-    text = text.replace("\0", "")
+    text = re.sub(r"(?m)^```\w*(?=\r?$)", "", text.replace("\0", ""))  # padding, and the fence of pasted text
     delimiter = options.delimiter
     if declared := re.match(r'"?sep=(.)[^\r\n]*', text, re.IGNORECASE):
         text, delimiter = text[declared.end() :], delimiter or declared[1]
@@ -77,7 +77,7 @@ def _unmarked_utf16(start: bytes) -> str | None:
 
 
 def _fitness(origin: str, text: str, delimiter: str, find: FindHeader) -> tuple[int, int]:
-    """How many headings a delimiter gives and, for when no header is found, how many cells."""
+    """How many headings a delimiter gives and, to break ties, how much it splits."""
     rows: Rows = []
     try:
         for row in islice(_split(origin, text, delimiter), HEAD):
@@ -87,7 +87,7 @@ def _fitness(origin: str, text: str, delimiter: str, find: FindHeader) -> tuple[
     header = find(rows)
     if header is None:
         return 0, sum(len(cells) > 1 for _, cells in rows)
-    return len(filled(rows[header][1])), 0
+    return len(filled(rows[header][1])), len(rows[header][1])
 
 
 def _split(origin: str, text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
