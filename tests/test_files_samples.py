@@ -41,7 +41,9 @@ def test_layouts(text, parameters):
 
 
 def test_a_frame_and_a_workbook(tmp_path):
-    FRAME.to_excel(tmp_path / "samples.xlsx", index=False, startrow=2, startcol=1)
+    with pd.ExcelWriter(tmp_path / "samples.xlsx") as book:
+        pd.DataFrame({"Read me": ["Draws from the pilot"]}).to_excel(book, sheet_name="notes", index=False)
+        FRAME.to_excel(book, sheet_name="draws", index=False, startrow=2, startcol=1)
     assert holds(read_samples(FRAME)) and holds(read_samples(tmp_path / "samples.xlsx"))
 
 
@@ -91,6 +93,7 @@ def test_weights():
     [
         (CLEAN + "3,\n", None, "row 4, column 'b': the number is missing"),
         ("a,b\nabout 1,about 2\n1,2\n", None, "row 2, column 'a': 'about 1' is not a number"),
+        ("a,b\n1,\n2,\n", None, "row 2, column 'b': the number is missing"),
         ("1,2\n3,4\n", None, "no header"),
         ("a,b\n", None, "holds no samples"),
         (",b\n1.5,2\n", None, "column 1: these numbers have no heading"),

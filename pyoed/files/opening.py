@@ -12,6 +12,7 @@ LIMITS = {
     "unpacked bytes in a workbook": 100_000_000,
     "unpacked bytes of styles and settings": 10_000_000,
     "parts in a workbook": 2_000,
+    "XML elements in one part of a workbook": 5_000_000,
     "rows": 1_048_576,
     "columns": 16_384,
     "cells": 5_000_000,

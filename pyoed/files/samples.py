@@ -172,7 +172,7 @@ def _is_bookkeeping(column: Column) -> bool:
 
 def _is_parameter(column: Column) -> bool:
     reserved = column.is_unnamed or column.key in (*WEIGHT, *_LOG_WEIGHT, *NOTES) or _is_bookkeeping(column)
-    return not reserved and column.has_numbers
+    return not reserved and (column.has_numbers or all(is_missing(cell) for cell in column.cells))
 
 
 def _check_found(table: Table, known: Names | None, found: list[str], present: list[str]) -> None:

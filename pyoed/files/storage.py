@@ -64,7 +64,8 @@ def load(path: str | os.PathLike[str]) -> Design | Result:
     except (ValueError, RecursionError) as error:
         if not content.strip():
             raise InputError(f"{damaged} it is empty.") from None
-        raise InputError(f"{damaged} {error}." if b"{" in content[:16] else foreign) from None
+        looks_ours = b"{" in content[:16] or b'"pyoed"' in content[:300]
+        raise InputError(f"{damaged} {error}." if looks_ours else foreign) from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise InputError(foreign)
     if type(version := document.get("version")) is int and version > VERSION:

@@ -20,7 +20,7 @@ _UNREAD = re.compile(r"xl/(media|embeddings)/.*|xl/calcChain\.xml")
 
 
 def read_workbook(origin: str, content: bytes, sheet: str | int | None, find: FindHeader) -> Grid:
-    """The rows of the named sheet, or else of the only one in which a header is found."""
+    """The rows of the named sheet, or else of the only one with a header and numbers."""
     from openpyxl import load_workbook
 
     try:
@@ -57,7 +57,7 @@ def _inspect(origin: str, content: bytes) -> tuple[bool, bool]:
                 xml = file.read(part.file_size)  # never more than the size that was checked
             if b"<!ENTITY" in xml:
                 raise ValueError("it defines XML entities, which can expand without bound")
-            check_limit(origin, "cells", xml.count(b"<c") + xml.count(b"<si"))
+            check_limit(origin, "XML elements in one part of a workbook", xml.count(b"<") - xml.count(b"</"))
             has_formulas |= bool(re.search(rb"[<:]f[ >]", xml))
             stale |= bool(re.search(rb'fullCalcOnLoad="(1|true)"', xml))
     return has_formulas, stale
@@ -72,15 +72,12 @@ def _choose(origin: str, book: Any, sheet: str | int | None, find: FindHeader) -
             raise InputError(f"{origin}: {unknown('sheet', sheet, titles)}")
         return found[0], []
     heads: dict[str, Rows] = {title: list(islice(_rows(origin, book[title]), HEAD)) for title in titles}
-    tables = [title for title, rows in heads.items() if find(rows) is not None]
+    numeric = [title for title in titles if any(is_numeric(cell) for _, cells in heads[title] for cell in cells)]
+    tables = [title for title in numeric or titles if find(heads[title]) is not None]
     if len(tables) > 1:
         raise InputError(f"{origin} has a table on each of the sheets {listed(tables)}. Choose one with sheet=.")
     chosen = tables[0] if tables else max(titles, key=lambda title: len(heads[title]))
-    others = [
-        title
-        for title, rows in heads.items()
-        if title != chosen and any(is_numeric(cell) for _, cells in rows for cell in cells)
-    ]
+    others = [title for title in numeric if title != chosen]
     return chosen, [f"The sheet {listed(others)} was not read. Pass sheet= to choose."] if others else []
 
 

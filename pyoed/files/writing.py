@@ -10,6 +10,7 @@ import shutil
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pyoed.errors import InputError, InputTypeError
@@ -78,6 +79,6 @@ def write_table(frame: pd.DataFrame, path: str | os.PathLike[str], *, decimal: s
 def _written(cell: Any, decimal: str) -> str:
     if is_blank(cell):
         return ""
-    if isinstance(cell, numbers.Real):
+    if isinstance(cell, numbers.Real | np.bool_):
         return str(cell).replace(".", decimal)
     return escape(str(cell))
