@@ -12,14 +12,15 @@ class EIG(Statement):
     """The true expected information gain, in nats: the mutual information of parameters and readings.
 
     Args:
-        draws: the simulated experiments on which the search tunes its best designs.
+        draws: the draws from the prior on which the search tunes its best designs. The default suits
+            the size of the gain and the cost of the model.
     """
 
     name = "eig"
 
-    def __init__(self, draws: int = 2048) -> None:
-        self.draws = as_count("draws", draws, least=64)
-        if self.draws > 16_384:
+    def __init__(self, draws: int | None = None) -> None:
+        self.draws = None if draws is None else as_count("draws", draws, least=16)
+        if (self.draws or 0) > 16_384:
             raise InputError(f"draws must be at most 16,384, got {self.draws:,}: the search costs its square.")
 
 

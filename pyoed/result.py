@@ -1,4 +1,4 @@
-"""What `optimize` returns."""
+"""What `optimize` and `information_gain` return."""
 
 import html
 from dataclasses import dataclass, field
@@ -55,3 +55,47 @@ class Result:
 
     def _repr_html_(self) -> str:
         return f"<p><b>{html.escape(self._headline())}</b></p>{self.design._repr_html_()}"
+
+
+@dataclass(frozen=True)
+class InformationGain:
+    """The expected information gain, in nats.
+
+    Attributes:
+        value: the estimate, between the bounds.
+        stderr: its standard error, with the gap between the bounds counted in.
+        lower, upper: estimates whose means lie below and above the true gain.
+        method: the estimator that was used.
+        experiments: how many were simulated.
+        left_out: draws in the prior's far tails for which the model failed.
+    """
+
+    value: float
+    stderr: float
+    lower: float
+    upper: float
+    method: str
+    experiments: int
+    left_out: int = 0
+
+    def __float__(self) -> float:
+        return self.value
+
+    def __repr__(self) -> str:
+        return (
+            f"EIG = {self.value:.3f} +/- {self.stderr:.3f} nats, bounds {self.lower:.3f} to {self.upper:.4g} "
+            f"({self.method}, {self.experiments:,} experiments)"
+        )
+
+    @property
+    def cautions(self) -> list[str]:
+        """What a user should be warned of."""
+        notes = []
+        if self.upper - self.lower > max(0.1, 0.01 * self.lower):
+            notes.append(
+                f"The bounds on the information gain stay apart, at {self.lower:.3g} and {self.upper:.3g} nats "
+                f"({self.method}). Trust the lower one; method='auto' with a smaller precision draws more."
+            )
+        if self.left_out:
+            notes.append(f"The model failed for {self.left_out} draws in the prior's far tails, which were left out.")
+        return notes

@@ -30,6 +30,11 @@ class Systems:
         output = whitened(equations.output, problem.noise)
         self.plain = System(equations.rate, equations.jump, output, sizes, floors, self.stable_steps > STIFF_STEPS)
 
+    @property
+    def effort(self) -> float:
+        """Roughly what a trajectory costs, where two easy states cost 1. It sizes samples, so it is not timed."""
+        return self.plain.states / 2 * (300 if self.plain.stiff else 1 + self.stable_steps / 100)
+
     @cached_property
     def weighted_tangent(self) -> "System":
         from pyoed.engines.system import tangent

@@ -42,7 +42,7 @@ def stage_spec(simulator: Simulator, criterion: Inst | Tilt, times: Array) -> St
 def _noise_rule(problem: Problem, index: int, name: str) -> NoiseRule:
     noise = problem.noise.take(np.flatnonzero(problem.noise.sensor == index))
     size, family = len(noise.family), noise.family[0]
-    order = problem.noise_nodes or (11 if family in (Family.STUDENT, Family.LAPLACE) else 5)
+    order = problem.noise_orders[index]
     if size == 1 or order**size <= _TENSOR_NODES:
         normals, masses = hermite_rule(order, size)
     else:  # antithetic points, rescaled so that their covariance is exact

@@ -8,17 +8,17 @@ from pyoed.errors import InputError
 from pyoed.problem.target import Area
 
 
-def target_values(simulator: Simulator, nodes: Array) -> Array:
+def target_values(simulator: Simulator, nodes: Array, *, strict: bool = True) -> Array:
     """[count, targets] at `nodes` [count, parameters]. Without targets, the parameters themselves."""
-    return _evaluate(simulator, nodes, slopes=False)[:, :, 0]
+    return _evaluate(simulator, nodes, False, strict)[:, :, 0]
 
 
-def target_jacobian(simulator: Simulator, nodes: Array) -> Array:
+def target_jacobian(simulator: Simulator, nodes: Array, *, strict: bool = True) -> Array:
     """The derivative of `target_values`, [count, targets, parameters]."""
-    return _evaluate(simulator, nodes, slopes=True)
+    return _evaluate(simulator, nodes, True, strict)
 
 
-def _evaluate(simulator: Simulator, nodes: Array, slopes: bool) -> Array:
+def _evaluate(simulator: Simulator, nodes: Array, slopes: bool, strict: bool) -> Array:
     import casadi as ca
 
     problem, (count, size) = simulator.problem, nodes.shape
@@ -30,14 +30,14 @@ def _evaluate(simulator: Simulator, nodes: Array, slopes: bool) -> Array:
     found = function.map(count)(nodes.T).full().T.reshape(count, len(problem.targets), -1)
     for row, (name, quantity) in enumerate(problem.targets.items()):
         if isinstance(quantity, Area):
-            found[:, row] = _area(simulator, quantity, row, nodes, slopes)
-        if not (finite := np.isfinite(found[:, row]).all(axis=1)).all():
+            found[:, row] = _area(simulator, quantity, row, nodes, slopes, strict)
+        if strict and not (finite := np.isfinite(found[:, row]).all(axis=1)).all():
             point = dict(zip(problem.model.parameters, nodes[finite.argmin()].round(6).tolist(), strict=True))
             raise InputError(f"The target {name!r} is not finite and smooth at {point}. Narrow the prior.")
     return found
 
 
-def _area(simulator: Simulator, area: Area, row: int, nodes: Array, slopes: bool) -> Array:
+def _area(simulator: Simulator, area: Area, row: int, nodes: Array, slopes: bool, strict: bool) -> Array:
     from pyoed.engines.system import tangent, with_area
 
     problem = simulator.problem
@@ -47,5 +47,5 @@ def _area(simulator: Simulator, area: Area, row: int, nodes: Array, slopes: bool
         batch = simulator.tangent_batch(nodes, np.diag(simulator.scales), times, tangent(system))
     else:
         batch = simulator.batch(nodes, times, system)
-    start, end = simulator.propagate(batch, problem.control_vector(area.controls or {}))[:, -1]
+    start, end = simulator.propagate(batch, problem.control_vector(area.controls or {}), strict=strict)[:, -1]
     return (end - start).reshape(len(nodes), -1) / (simulator.scales if slopes else 1)

@@ -33,9 +33,26 @@ class Component:
 
     def jacobian(self, normals: Array) -> Array:
         """The derivative of `transform`, [count, parameters, normals]."""
+        return self.latent_slopes(normals)[:, :, None] * self.factor
+
+    def latent_slopes(self, normals: Array) -> Array:
+        """The derivative of each link, [count, parameters]."""
         latent = self.mean + normals @ self.factor.T
-        slopes = np.stack([link.slope(latent[:, j]) for j, link in enumerate(self.links)], axis=1)
-        return slopes[:, :, None] * self.factor
+        return np.stack([link.slope(latent[:, j]) for j, link in enumerate(self.links)], axis=1)
+
+    def log_volume(self, normals: Array) -> Array:
+        """`ln |det jacobian|` over the active parameters, [count]."""
+        active = self.active
+        return (
+            np.log(self.latent_slopes(normals)[:, active]).sum(axis=1)
+            + np.linalg.slogdet(self.factor[np.ix_(active, active)])[1]
+        )
+
+    def invert(self, values: Array) -> Array:
+        """The active normals [count, active] behind parameter values; not finite outside the support."""
+        active = self.active
+        latent = np.array([self.links[j].inverse(values[:, j]) - self.mean[j] for j in active])
+        return (np.linalg.inv(self.factor[np.ix_(active, active)]) @ latent.reshape(len(active), len(values))).T
 
     def reordered(self, order: Sequence[int]) -> "Component":
         index = np.array(order)

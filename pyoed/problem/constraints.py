@@ -71,10 +71,10 @@ class ScheduleRules:
                 f"times have room for at most {room:g}. Lower the budget or the spacing, or extend the times."
             )
 
-    def capacity(self, usable: Mask) -> float:
-        """The most that the spacing lets one spend at the `usable` times."""
-        best = [0.0]
-        for first, spend in zip(self.first.tolist(), (self.allowed @ self.costs * usable).tolist(), strict=True):
+    def capacity(self, usable: Mask, by_time: bool = False) -> float:
+        """The most that the spacing lets one spend at the `usable` times, or `by_time` the most times."""
+        best, spends = [0.0], usable * (self.allowed.any(axis=1) if by_time else self.allowed @ self.costs)
+        for first, spend in zip(self.first.tolist(), spends.tolist(), strict=True):
             best.append(max(best[-1], best[first] + spend))
         return best[-1]
 

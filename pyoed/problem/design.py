@@ -1,6 +1,7 @@
 """A design: how to drive the system, and what to read when."""
 
 import html
+import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -21,8 +22,8 @@ class Design:
 
     Args:
         controls: each control's values, one for each interval. A lone number holds throughout.
-        schedule: a DataFrame or dict with columns `time`, `sensor` and optionally `weight`, or a list of
-            such rows. A weight between 0 and 1 is the chance that the reading is taken. A repeated row is
+        schedule: a DataFrame or dict with columns `time`, `sensor` and optionally `weight`, a list of
+            such rows, or a file. A weight between 0 and 1 is the chance that the reading is taken. A repeated row is
             a replicate. Times may lie off the candidate grid.
     """
 
@@ -65,6 +66,10 @@ class Design:
 
 def as_schedule(schedule: Any) -> pd.DataFrame:
     """A checked copy with the columns `time`, `sensor` and `weight`, in the rows' given order."""
+    if isinstance(schedule, str | os.PathLike):
+        from pyoed.files.schedules import read_schedule
+
+        schedule = read_schedule(schedule)
     if isinstance(schedule, list | tuple):
         check_size("candidate readings", len(schedule))
     try:

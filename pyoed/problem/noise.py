@@ -95,33 +95,70 @@ class Noise:
         errors[..., laplace] = np.sign(0.5 - tail) * np.log(2 * np.minimum(tail, 1 - tail))
         return errors
 
-    def observe(self, readings: Array, uniforms: Array) -> Array:
-        """Noisy values, by inversion of `uniforms` in (0, 1), so that designs can share their draws."""
-        values = readings + self.scale(readings) * self.standard(uniforms)
+    def observe(self, readings: Array, uniforms: Array, errors: Array | None = None) -> Array:
+        """Noisy values, by inversion of `uniforms` in (0, 1), so that designs can share their draws.
+
+        A caller that reuses its uniforms may pass their `standard` quantiles as `errors`.
+        """
+        scale = self.additive if self.is_plain else self.scale(readings)
+        values = readings + scale * (self.standard(uniforms) if errors is None else errors)
         counts = self.family == Family.POISSON
         if counts.any():
-            from scipy import stats
-
-            exact = stats.poisson.ppf(uniforms[..., counts], np.minimum(rate(readings[..., counts]), 1e6))
-            values[..., counts] = np.where(readings[..., counts] < 1e6, exact, np.round(values[..., counts]))
+            values[..., counts] = _poisson_quantile(
+                *np.broadcast_arrays(uniforms[..., counts], rate(readings[..., counts]))
+            )
         return values
+
+    def log_constant(self, values: Array) -> Array:
+        """The part of `log_density` that does not depend on the reading."""
+        df = np.where(self.family == Family.STUDENT, self.df, 1.0)
+        by_family = [-0.5 * np.log(2 * np.pi), -special.betaln(df / 2, 0.5) - 0.5 * np.log(df), -np.log(2), 0.0]
+        constant = np.choose(self.family, np.broadcast_arrays(*by_family)) + np.zeros_like(values)
+        if (counts := self.family == Family.POISSON).any():
+            constant[..., counts] = -special.gammaln(np.maximum(values[..., counts], 0) + 1)
+        return constant
 
     def log_density(self, values: Array, readings: Array) -> Array:
         """The log density of each value, or for counts its log probability. The arguments broadcast."""
         scale = self.scale(readings)
         errors = (values - readings) / scale
-        density = -0.5 * errors**2 - 0.5 * np.log(2 * np.pi)
+        density = -0.5 * errors**2
         if (student := self.family == Family.STUDENT).any():
             df = np.where(student, self.df, 1.0)
-            constant = -special.betaln(df / 2, 0.5) - 0.5 * np.log(df)
-            density = np.where(student, constant - (df + 1) / 2 * np.log1p(errors**2 / df), density)
+            density = np.where(student, -(df + 1) / 2 * np.log1p(errors**2 / df), density)
         if (laplace := self.family == Family.LAPLACE).any():
-            density = np.where(laplace, -np.abs(errors) - np.log(2), density)
+            density = np.where(laplace, -np.abs(errors), density)
         density = density - np.log(scale)
         if (counts := self.family == Family.POISSON).any():
-            mean, whole = rate(readings), np.maximum(values, 0)
-            density = np.where(counts, whole * np.log(mean) - mean - special.gammaln(whole + 1), density)
-        return density
+            density = np.where(counts, np.maximum(values, 0) * np.log(rate(readings)) - rate(readings), density)
+        return density + self.log_constant(values * np.ones(len(self.family)))
+
+    def growth(self, readings: Array) -> Array:
+        """The derivative of `ln scale` in the reading."""
+        slope = np.where(self.family == Family.POISSON, 0.5 * (readings > 0), self.proportional**2 * readings)
+        return slope / self.scale(readings) ** 2
+
+    def score(self, values: Array, readings: Array) -> Array:
+        """The derivative of `log_density` in the reading."""
+        scale = self.scale(readings)
+        errors = (values - readings) / scale
+        pull = np.where(self.family == Family.LAPLACE, np.sign(errors), errors)
+        pull *= np.where(self.family == Family.STUDENT, (self.df + 1) / (np.maximum(self.df, 1) + errors**2), 1)
+        return pull / scale + np.where(self.family == Family.POISSON, 0, (pull * errors - 1) * self.growth(readings))
+
+
+def _poisson_quantile(uniforms: Array, mean: Array) -> Array:
+    """A normal guess with a skewness term, corrected count by count. SciPy's is too slow for a search."""
+    normal = special.ndtri(uniforms)
+    guess = np.maximum(np.round(mean + np.sqrt(mean) * normal + (normal**2 - 1) / 6), 0)
+    guess[uniforms <= np.exp(-mean)] = 0
+    for step in (1, -1):
+        unsure = (mean < 1e4) & (uniforms > np.exp(-mean))  # above, the guess is off in under 0.1% of draws
+        while unsure.any():
+            below = special.pdtr(guess[unsure] + min(step, 0), mean[unsure]) < uniforms[unsure]
+            unsure[unsure] = below if step > 0 else ~below & (guess[unsure] > 0)
+            guess[unsure] += step
+    return guess
 
 
 def rate(readings: Array) -> Array:

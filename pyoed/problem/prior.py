@@ -1,5 +1,6 @@
 """What is known of the parameters before the experiment."""
 
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -71,7 +72,13 @@ class Prior(ABC):
 
     @staticmethod
     def from_samples(table: Any, weights: ArrayLike | str | None = None) -> "Prior":
-        """A prior on the rows of a table, one column a parameter. `weights` may name a column."""
+        """A prior on the rows of a table or a file, one column a parameter. `weights` may name a column."""
+        if isinstance(table, str | os.PathLike):
+            from pyoed.files.samples import read_samples
+
+            if weights is not None:
+                raise InputError("A file's weights come from its column 'weight'. For another, use pyoed.read_samples.")
+            return read_samples(table)
         try:
             frame = pd.DataFrame(table)
         except (TypeError, ValueError) as error:

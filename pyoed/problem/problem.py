@@ -121,6 +121,12 @@ class Problem(Statement):
         """The label of every sensor output, in order."""
         return [label for name, sensor in self.sensors.items() for label in sensor.labels(name)]
 
+    @property
+    def noise_orders(self) -> list[int]:
+        """The number of quadrature nodes for each sensor's noise."""
+        light = (sensor.noise in ("gaussian", "poisson") for sensor in self.sensors.values())
+        return [self.noise_nodes or (5 if tails else 11) for tails in light]
+
     def _check_sizes(self) -> None:
         if not self.sensors:
             raise InputError('There is no sensor. Give at least one: sensors={"y": pyoed.Sensor("x", sigma=0.1)}.')

@@ -7,8 +7,8 @@ import numpy as np
 from pyoed.arrays import Array
 from pyoed.problem.problem import Problem
 from pyoed.problem.sampling import generator
-from pyoed.search.plan import Plan
-from pyoed.search.rounding import round_weights
+from pyoed.search.plan import Picks, Plan
+from pyoed.search.rounding import required, round_weights
 
 _STREAM = 1
 
@@ -44,3 +44,22 @@ def given_plans(problem: Problem, start: Any) -> list[Plan]:
         picks = round_weights(problem.schedule_rules, on_grid, least=0)
         plans.append(Plan(f"given {index + 1}", problem.control_rules.repair(controls), picks))
     return plans
+
+
+def scattered_picks(problem: Problem, seed: int, index: int) -> Picks:
+    """The required readings and, in every other start or when there is nothing to steer, random further ones."""
+    rules = problem.schedule_rules
+    if index % 2 == 0 and problem.controls:
+        return required(rules)
+    return round_weights(rules, generator(seed, _STREAM, index, 1).random(rules.allowed.shape), least=0)
+
+
+def kicked(problem: Problem, plan: Plan, rng: np.random.Generator, name: str) -> Plan:
+    """A new start near a good plan: some of its controls are drawn anew, and half its readings dropped."""
+    limits, rules = problem.control_rules, problem.schedule_rules
+    places = limits.to_unit(plan.controls)
+    width = max(round(len(places) * rng.uniform(0.1, 0.4)), 1)
+    first = rng.integers(len(places) - width + 1)
+    places[first : first + width] = rng.random(width)
+    picks = tuple(pick for pick in plan.picks if rules.required.flat[pick] or rng.random() < 0.5)
+    return Plan(f"kick {name}", limits.from_unit(places), picks)

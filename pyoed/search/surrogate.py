@@ -27,10 +27,8 @@ _SHARPNESS = 100.0  # the least eigenvalue has kinks, so the search follows this
 class SurrogateJudge:
     """A `Judge` on an engine's evaluator."""
 
-    tolerance = 1e-4
-
-    def __init__(self, simulator: Simulator, spec: CriterionSpec) -> None:
-        self.simulator, self.spec = simulator, spec
+    def __init__(self, simulator: Simulator, spec: CriterionSpec, tolerance: float = 1e-4) -> None:
+        self.simulator, self.spec, self.tolerance = simulator, spec, tolerance
         self.rules, self.limits = simulator.problem.schedule_rules, simulator.problem.control_rules
 
     @cached_property

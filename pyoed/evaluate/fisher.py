@@ -1,0 +1,69 @@
+"""The Fisher matrix of a design, and what it says of the estimates."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from pyoed.arrays import Array
+from pyoed.engines.simulator import Simulator
+from pyoed.problem.design import Design
+from pyoed.problem.problem import Problem, as_problem
+from pyoed.result import Result
+
+_NULL = 1e-10  # of the largest eigenvalue, once the diagonal is scaled to one
+
+
+class FisherMatrix(pd.DataFrame):
+    """A DataFrame of parameters by parameters, with the errors that it implies as properties."""
+
+    def _split(self) -> tuple[Array, Array, Array]:
+        """The inverse on the identifiable directions; the others as rows; and the parameters' scales."""
+        matrix = self.to_numpy()
+        scales = 1 / np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), 1))
+        spread, axes = np.linalg.eigh(matrix * np.outer(scales, scales))
+        known = spread > _NULL * spread[-1]
+        inverse = (axes[:, known] / spread[known]) @ axes[:, known].T
+        return inverse * np.outer(scales, scales), axes[:, ~known].T, scales
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """The expected covariance of the estimates. A parameter that is not identified has inf and NaN."""
+        inverse, lost, _ = self._split()
+        unknown = np.linalg.norm(lost, axis=0) > 1e-5
+        inverse[unknown, :] = inverse[:, unknown] = np.nan
+        inverse[unknown, unknown] = np.inf
+        return pd.DataFrame(inverse, index=self.index, columns=self.columns)
+
+    @property
+    def standard_errors(self) -> pd.Series:
+        return pd.Series(np.sqrt(np.diag(self.covariance)), index=self.index, name="standard error")
+
+    @property
+    def correlations(self) -> pd.DataFrame:
+        return self.covariance / np.outer(self.standard_errors, self.standard_errors)
+
+    @property
+    def unidentifiable(self) -> pd.DataFrame:
+        """A row for each direction in which the parameters can move without changing any reading."""
+        _, lost, scales = self._split()
+        directions = np.where(np.abs(lost) > 1e-5, lost, 0) * scales
+        largest = np.take_along_axis(directions, np.abs(directions).argmax(axis=1)[:, None], axis=1)
+        return pd.DataFrame(directions / largest, columns=self.columns).rename_axis("direction")
+
+
+def fisher_information(
+    problem: Problem, design: Design | Result, parameters: Mapping[str, float] | None = None, *, engine: str = "auto"
+) -> FisherMatrix:
+    """The design's Fisher matrix at `parameters`, by default the problem's reference.
+
+    The result also has `standard_errors`, `covariance`, `correlations` and `unidentifiable`.
+    """
+    controls, times, weights = as_problem(problem).layout(design)
+    point = problem.reference_point if parameters is None else problem.parameter_vector("parameters", parameters)
+    names, matrix = problem.model.parameters, np.zeros((len(point), len(point)))
+    if len(times):
+        readings, slopes = Simulator(problem, engine).sensitivities(point[None], controls, times)
+        shares = weights[:, problem.noise.sensor] * problem.noise.information(readings[:, :, 0])
+        matrix = np.einsum("tc,tci,tcj->ij", shares, slopes[:, :, 0], slopes[:, :, 0])
+    return FisherMatrix(matrix, index=names, columns=names)

@@ -1,0 +1,68 @@
+"""How many readings are enough."""
+
+from collections.abc import Sequence
+from concurrent.futures import Executor
+
+import numpy as np
+import pandas as pd
+
+from pyoed.engines.protocol import Status
+from pyoed.errors import InputError
+from pyoed.problem.checks import as_vector
+from pyoed.problem.problem import Problem, as_problem
+from pyoed.progress import progress_bar
+from pyoed.result import Result
+from pyoed.search.optimize import optimize
+
+_DEFAULT_POINTS = 6
+
+
+def budget_curve(
+    problem: Problem,
+    budgets: Sequence[float] | None = None,
+    *,
+    starts: int | None = 4,
+    seed: int = 0,
+    engine: str = "auto",
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """The best information gain found at each budget, by default a few up to the problem's own.
+
+    The rows are indexed by `budget`; the columns are `eig`, `stderr`, `readings`, and `marginal`, the gain
+    for each unit of budget since the row before. `table.attrs["results"]` holds each budget's `Result`.
+    Each search also starts from the design of the budget before. Ctrl-C returns the rows so far.
+    """
+    rules = as_problem(problem).schedule_rules
+    if budgets is None:
+        unit = rules.costs.min()
+        least = min(max(rules.required.sum(axis=0) @ rules.costs, unit), rules.budget)
+        steps = np.ceil(np.geomspace(least, rules.budget, _DEFAULT_POINTS) / unit - 1e-9) * unit
+        budgets = np.minimum(steps, rules.budget).tolist()
+    levels = np.unique(as_vector("budgets", budgets)).tolist()
+    if not levels:
+        raise InputError("budgets is empty. Give at least one, or leave it out.")
+    variants = [problem.replace(budget=budget) for budget in levels]
+    results: list[Result] = []
+    with progress_bar("Budgets", len(variants), progress) as bar:
+        for variant in variants:
+            results.append(
+                optimize(
+                    variant,
+                    starts=starts,
+                    seed=seed,
+                    engine=engine,
+                    start=results[-1:],
+                    executor=executor,
+                    progress=False,
+                )
+            )
+            bar.update()
+            if results[-1].status is Status.INTERRUPTED:
+                break
+    index = pd.Index(levels[: len(results)], name="budget")
+    rows = [(result.value, result.stderr, len(result.design.schedule)) for result in results]
+    table = pd.DataFrame(rows, index=index, columns=["eig", "stderr", "readings"])
+    table["marginal"] = np.diff(table["eig"], prepend=0) / np.diff(index, prepend=0)
+    table.attrs["results"] = dict(zip(index, results, strict=True))
+    return table

@@ -1,0 +1,194 @@
+"""The true information gain on fixed draws, as a `Judge`."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+
+from pyoed.arrays import Array, Indices
+from pyoed.engines.protocol import Status
+from pyoed.engines.simulator import Simulator
+from pyoed.information.divergence import divergence, promise
+from pyoed.information.experiment import HUGE
+from pyoed.information.pairwise import Table, facts_of, spatial_order
+from pyoed.problem.noise import Noise
+from pyoed.problem.prior import SamplePrior
+from pyoed.problem.sampling import generator, pick
+from pyoed.search.plan import Picks
+from pyoed.search.program import scaled_limits
+from pyoed.search.watch import Watch
+
+_GLANCE = 256  # experiments that rank the candidates, before the best are scored on all
+
+
+class NestedJudge:
+    """Each slot of the schedule keeps its noise, so two candidates for a slot are compared on the same draws.
+
+    Draws that fail under the controls `safe` are left out.
+    """
+
+    def __init__(
+        self, simulator: Simulator, safe: Array, draws: int, experiments: int, stream: tuple[int, int], tolerance: float
+    ) -> None:
+        self._arguments = (simulator, safe, draws, experiments, stream, tolerance)
+        self.simulator, self.tolerance, self._stream = simulator, tolerance, stream
+        problem = simulator.problem
+        self.rules, self.limits, self.noise = problem.schedule_rules, problem.control_rules, problem.noise
+        prior, rng = problem.belief, generator(*stream)
+        if isinstance(prior, SamplePrior) and len(prior.values) <= draws:
+            nodes, masses = prior.values, prior.masses
+        else:
+            nodes, masses = prior.draw(draws, rng), np.ones(draws)
+        order = spatial_order(nodes / simulator.scales)
+        if len(safe) == 0 or simulator.systems.effort < 100:
+            last = simulator.readings(nodes[order], safe, problem.times[-1:], strict=False)
+            order = order[(np.abs(last) < HUGE).all(axis=(0, 1))]
+        self.nodes, self.masses = nodes[order], masses[order] / masses[order].sum()
+        pairs = experiments // 2  # each truth is read twice, with opposite noise
+        self.truths = np.repeat(pick(self.masses, (np.arange(pairs) + rng.random()) / pairs), 2).astype(np.int64)
+        self._glance = np.arange(0, pairs, max(pairs // _GLANCE, 1)) * 2
+        self._channels = [np.flatnonzero(self.noise.sensor == sensor) for sensor in range(len(self.rules.costs))]
+        self._slots: list[tuple[Array, Array]] = []
+        self._grid: _Grid | None = None
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return NestedJudge, self._arguments
+
+    def fresh(self) -> "NestedJudge":
+        """A judge on the same draws, for use by another thread."""
+        twin = object.__new__(NestedJudge)
+        twin.__dict__.update(self.__dict__, _grid=None, _slots=list(self._slots))
+        return twin
+
+    def _slot(self, slot: int) -> tuple[Array, Array]:
+        """A slot's uniforms and unit errors, both [channels, experiments]. All sensors share the uniforms."""
+        while len(self._slots) <= slot:
+            rng, pairs = generator(*self._stream, len(self._slots)), len(self.truths) // 2
+            place = np.concatenate([np.arange(len(own)) for own in self._channels])
+            strata = rng.permuted(np.tile(np.arange(pairs), (place.max() + 1, 1)), axis=1)
+            half = (strata + rng.uniform(0.01, 0.99, strata.shape)) / pairs
+            uniforms = np.stack([half, 1 - half], axis=2).reshape(len(half), -1)[place]
+            self._slots.append((uniforms, np.ascontiguousarray(self.noise.standard(uniforms.T).T)))
+        return self._slots[slot]
+
+    def _rows(self, picks: Picks, skipped: int = -1) -> tuple[Indices, Indices, Array, Array]:
+        """The time, channel, uniforms and errors of each row of the schedule."""
+        sensors = len(self._channels)
+        rows = [
+            (slot, p // sensors, c)
+            for slot, p in enumerate(picks)
+            if slot != skipped
+            for c in self._channels[p % sensors]
+        ]
+        _, times, channels = np.array(rows, dtype=np.int64).reshape(-1, 3).T
+        shape = (len(rows), len(self.truths))
+        uniforms, errors = (
+            np.array([self._slot(slot)[part][c] for slot, _, c in rows]).reshape(shape).T for part in (0, 1)
+        )
+        return times, channels, uniforms, errors
+
+    def _on_grid(self, controls: Array) -> "_Grid":
+        if self._grid is None or self._grid.key != controls.tobytes():
+            readings = self.simulator.readings(self.nodes, controls, self.rules.times, strict=False)
+            self._grid = _Grid(controls.tobytes(), self.noise, readings, self.truths[self._glance])
+        return self._grid
+
+    def _gain(self, noise: Noise, rows: Array, uniforms: Array, errors: Array) -> float:
+        if not (np.abs(rows) < HUGE).all():
+            return -np.inf
+        return divergence(Table(noise, rows, self.masses), noise.observe(rows.T[self.truths], uniforms, errors))[0]
+
+    def merit(self, controls: Array, picks: Picks) -> float:
+        times, channels, uniforms, errors = self._rows(picks)
+        grid = self._on_grid(controls)
+        return (
+            self._gain(self.noise.take(channels), grid.readings[times, channels], uniforms, errors)
+            if grid.sound
+            else -np.inf
+        )
+
+    def score(self, controls: Array, picks: Picks) -> float:
+        """`merit`, with readings at the schedule's own times only, and its slots in the order of time."""
+        times, channels, uniforms, errors = self._rows(tuple(sorted(picks)))
+        used, row = np.unique(times, return_inverse=True)
+        readings = self.simulator.readings(self.nodes, controls, self.rules.times[used], strict=False)
+        return self._gain(self.noise.take(channels), readings[row, channels], uniforms, errors)
+
+    def promise(self, controls: Array, picks: Picks, slot: int) -> Array:
+        grid, glance = self._on_grid(controls), self._glance
+        if not grid.sound:
+            return np.zeros(self.rules.allowed.shape)
+        times, channels, uniforms, errors = self._rows(picks, slot)
+        noise, rows = self.noise.take(channels), grid.readings[times, channels]
+        values = noise.observe(rows.T[self.truths[glance]], uniforms[glance], errors[glance])
+        own = (part.T[glance, None, :] for part in self._slot(slot))
+        outcomes = np.ascontiguousarray(self.noise.observe(grid.at_truths, *own).transpose(0, 2, 1))
+        table = Table(noise, rows, self.masses)
+        return promise(table, values, self.truths[glance], self.noise, grid.facts, outcomes).T[: len(self.rules.times)]
+
+    def move_controls(self, controls: Array, picks: Picks, iterations: int, watch: Watch) -> tuple[Array, int, Status]:
+        """Quasi-Newton steps. Each value keeps its standardised residual, which makes even counts smooth."""
+        times, channels, uniforms, errors = self._rows(picks)
+        used, row = np.unique(times, return_inverse=True)
+        noise, limits, engine = self.noise.take(channels), self.limits, self.simulator.engine
+        batch, span = self.simulator.batch(self.nodes, self.rules.times[used]), limits.high - limits.low
+        true = self._on_grid(controls).readings[times, channels].T[self.truths]
+        residuals = (noise.observe(true, uniforms, errors) - true) / noise.scale(true)
+        starts = np.flatnonzero(np.diff(self.truths, prepend=-1))
+
+        def cost(places: Array) -> tuple[float, Array]:
+            trial = limits.low + span * places
+            readings = engine.propagate(batch, trial).readings
+            if not (np.abs(readings) < HUGE).all():
+                return 1.0, np.zeros(len(places))  # worse than any gain, so the line search steps back
+            rows = readings[row, channels]
+            true = rows.T[self.truths]
+            spread = residuals * noise.scale(true)
+            gain, d_values, d_rows = divergence(Table(noise, rows, self.masses), true + spread, gradient=True)
+            d_rows[:, self.truths[starts]] += np.add.reduceat(d_values * (1 + spread * noise.growth(true)), starts).T
+            cotangent = np.zeros(readings.shape)
+            cotangent[row, channels] = d_rows
+            return -gain, -np.nan_to_num(span * engine.pullback(batch, trial, cotangent))
+
+        def check(_: Array) -> None:
+            if watch.stopped:
+                raise StopIteration
+
+        matrix, bound = scaled_limits(limits)
+        options: dict[str, Any] = {"maxiter": iterations, "ftol": self.tolerance / 100}
+        how: dict[str, Any] = {"method": "L-BFGS-B", "options": {**options, "gtol": self.tolerance / 3, "maxls": 6}}
+        if len(bound):
+            how = {
+                "method": "SLSQP",
+                "options": options,
+                "constraints": optimize.LinearConstraint(matrix.toarray(), ub=bound),
+            }
+        try:
+            found = optimize.minimize(
+                cost, limits.to_unit(controls), jac=True, bounds=[(0, 1)] * len(span), callback=check, **how
+            )
+        except StopIteration:  # older versions of SLSQP pass it on
+            return controls, 0, Status.INTERRUPTED
+        status = (
+            Status.CONVERGED if found.success else Status.ITERATION_LIMIT if found.nit >= iterations else Status.STALLED
+        )
+        return limits.from_unit(found.x), found.nit, status
+
+
+class _Grid:
+    """The readings [times, channels, draws] of every candidate, under one set of controls."""
+
+    def __init__(self, key: bytes, noise: Noise, readings: Array, truths: Indices) -> None:
+        self.key, self.readings, self._noise, self._truths = key, readings, noise, truths
+        self.sound = bool((np.abs(readings) < HUGE).all())
+
+    @cached_property
+    def facts(self) -> Array:
+        return facts_of(self._noise, self.readings.transpose(2, 1, 0).reshape(-1, len(self.readings)))
+
+    @cached_property
+    def at_truths(self) -> Array:
+        """[experiments, padded times, channels], as a view of memory in which the times run fastest."""
+        padded = np.minimum(np.arange(self.facts.shape[2]), len(self.readings) - 1)
+        return np.ascontiguousarray(self.readings[:, :, self._truths][padded].transpose(2, 1, 0)).transpose(0, 2, 1)

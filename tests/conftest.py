@@ -1,0 +1,23 @@
+import os
+
+import matplotlib
+import pytest
+
+matplotlib.use("Agg")
+os.environ["PYTHON_JULIAPKG_OFFLINE"] = "yes"  # no test may download anything
+os.environ.setdefault("PYOED_ENGINE", "embedded")  # tests of both engines ask for the `engine` fixture
+
+
+@pytest.fixture(params=["embedded", "julia"])
+def engine(request):
+    if request.param == "julia":
+        request.getfixturevalue("julia_ready")
+    return request.param
+
+
+@pytest.fixture(scope="session")
+def julia_ready():
+    from pyoed.engines.julia.environment import status
+
+    if not (found := status()).ready:
+        pytest.skip(f"Julia is not ready: {found.reason}")
