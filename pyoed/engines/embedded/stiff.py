@@ -65,7 +65,6 @@ def _integrator(system: System, times: Array, rtol: float) -> Any:
         "steps_per_checkpoint": 500,
         "disable_internal_warnings": True,
         "show_eval_warnings": False,
-        "common_options": {"cse": True},
     }
     equations = {"t": clock, "x": x, "p": ca.vertcat(u, p), "ode": rate}
     return ca.integrator("stiff", "cvodes", equations, 0.0, (times[1:] - times[0]) / length, options)
