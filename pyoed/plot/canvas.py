@@ -1,0 +1,121 @@
+"""What the plots share: panels, the time axis, and text that stays text."""
+
+import textwrap
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pyoed.errors import InputError, InputTypeError
+from pyoed.problem.checks import listed
+from pyoed.problem.problem import Problem
+
+Panels: TypeAlias = NDArray[np.object_]  # [panels] of matplotlib Axes
+
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+"""Text properties under which `$`, `_` and backslashes are shown as they are."""
+
+BLUE, ORANGE, GREEN, RED, GREY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#777777"  # of Okabe and Ito
+COLOURS = (BLUE, ORANGE, GREEN, "#cc79a7", "#56b4e9", RED, GREY)
+
+_ROWS = 6  # a taller stack breaks into columns
+
+
+def panels(ax: Any, count: int, columns: int = 1, size: tuple[float, float] = (6, 3.6), shared: bool = False) -> Panels:
+    """`count` axes in reading order: the user's, or new ones of `size` inches each. `shared` joins their x axes."""
+    import matplotlib.pyplot as plt
+
+    rows = -(-count // columns)
+    if ax is None:
+        figure = plt.figure(figsize=(size[0] * columns, size[1] * rows + 0.6), layout="constrained")
+        axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+    else:
+        axes = _given(ax, count)
+        if len(axes) == count:
+            return np.array(axes, dtype=object)
+        grid = axes[0].get_subplotspec().subgridspec(rows, columns)
+        axes[0].set_subplotspec(grid[0])
+        axes += [axes[0].figure.add_subplot(grid[index]) for index in range(1, count)]
+    for index, each in enumerate(axes):
+        each.spines[["top", "right"]].set_visible(False)
+        if shared:
+            if index:
+                each.sharex(axes[0])
+            each.tick_params(labelbottom=index + columns >= count)
+    return np.array(axes, dtype=object)
+
+
+def _given(ax: Any, count: int) -> list[Any]:
+    from matplotlib.axes import Axes
+
+    axes = list(np.array(ax, dtype=object).flat)
+    if not all(isinstance(each, Axes) for each in axes):
+        raise InputTypeError(f"ax must be matplotlib axes, as from plt.subplots(); got {type(ax).__name__}.")
+    if len(axes) != count and (len(axes) != 1 or axes[0].get_subplotspec() is None):
+        raise InputError(
+            f"This plot has {count} panel(s), but ax holds {len(axes)}. Give that many, or one from plt.subplots()."
+        )
+    return axes
+
+
+def stack(ax: Any, count: int, problem: Problem) -> Panels:
+    """`count` panels over the experiment's time."""
+    columns = min(-(-count // _ROWS), 4)
+    size = (7.5 if columns == 1 else 5.0, 3.0 if count == 1 else 1.65)
+    axes = panels(ax, count, columns, size, shared=True)
+    for each in axes:
+        time_axis(each, problem)
+    for each in axes[-columns:]:
+        each.set_xlabel("time")
+    return axes
+
+
+def first_decade(problem: Problem) -> float | None:
+    """Where a logarithmic time axis starts, if a linear one would crush half the candidate times together."""
+    times = problem.times[problem.times > 0]
+    if len(times) < 3 or times[-1] < 100 * times[0] or np.median(times) > 0.08 * times[-1]:
+        return None
+    return float(10 ** np.floor(np.log10(times[0]) + 1e-9))
+
+
+def time_axis(ax: Any, problem: Problem) -> None:
+    """From 0 to the horizon. A logarithmic axis begins with a short linear stretch, so that it holds t = 0."""
+    if (start := first_decade(problem)) is None:
+        ax.set_xlim(-0.015 * problem.horizon, 1.015 * problem.horizon)
+    else:
+        ax.set_xscale("symlog", linthresh=start, linscale=0.5)
+        ax.set_xlim(-0.2 * start, 1.3 * problem.horizon)
+
+
+def wrapped(name: object, width: int = 18) -> str:
+    return textwrap.fill(str(name), width, max_lines=3, placeholder="…")
+
+
+def legend(ax: Any, entries: Mapping[str, Any], *, above: bool = False) -> None:
+    """A legend of artists by name, inside the axes or in a row `above` them."""
+    place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": len(entries), "borderaxespad": 0.1}
+    # Matplotlib would drop a name that begins with an underscore, so the names go in afterwards.
+    box = ax.legend(
+        list(entries.values()),
+        ["?"] * len(entries),
+        frameon=False,
+        fontsize="small",
+        handlelength=1.3,
+        columnspacing=1.1,
+        **(place if above else {}),
+    )
+    for text, name in zip(box.get_texts(), entries, strict=True):
+        text.set(text=str(name), **PLAIN)
+
+
+def as_table(table: Any, columns: Sequence[str], source: str) -> pd.DataFrame:
+    """A DataFrame with rows and with these columns, such as `source` gives."""
+    if not isinstance(table, pd.DataFrame):
+        raise InputTypeError(f"Expected the table from {source}, got {type(table).__name__}.")
+    if missing := [name for name in columns if name not in table.columns]:
+        raise InputError(f"The table lacks the column {listed(missing)}. Pass the table from {source}.")
+    if table.empty:
+        raise InputError(f"The table has no rows. Pass the table from {source}.")
+    return table

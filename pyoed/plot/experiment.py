@@ -1,0 +1,112 @@
+"""What a design does: its inputs, the outputs to expect, and its readings."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyoed.arrays import Array
+from pyoed.engines.simulator import Simulator
+from pyoed.files.protocol import _doses, _is_only_dosed
+from pyoed.plot.bands import bands, draws_for, noise_spread
+from pyoed.plot.canvas import BLUE, GREEN, GREY, PLAIN, RED, Panels, legend, stack, wrapped
+from pyoed.problem.design import Design
+from pyoed.problem.problem import Problem, as_problem
+from pyoed.problem.sampling import generator
+from pyoed.result import Result
+
+_FAINT = 0.01  # a relaxed weight below this is not drawn as a reading
+
+
+def design(problem: Problem, design: Design | Result, *, ax: Any = None, seed: int = 0, engine: str = "auto") -> Panels:
+    """A panel for each varying control, each dosed state and each sensor output, in that order.
+
+    An output shows its median and central 50% and 90% under the prior, without noise. Each reading is a dot with
+    a bar of one standard deviation of its noise, paler for a fractional weight. Constant controls are in the title.
+    """
+    controls, times, shares = as_problem(problem).layout(design)
+    simulator = Simulator(problem, engine)
+    nodes = problem.belief.draw(1 if problem.belief.is_point else draws_for(simulator), generator(seed))
+    spread = bands(simulator, nodes, controls, times)
+    doses = pd.DataFrame([step[:4] for step in _doses(problem, controls)], columns=["time", "_", "state", "amount"])
+    inputs = [name for name in problem.controls if not _is_only_dosed(problem, name)]
+    values = {name: controls[problem.control_rules.slices[name]] for name in inputs}
+    varying, dosed = [name for name in inputs if len(values[name]) > 1], list(doses.groupby("state", sort=False))
+    axes = stack(ax, len(varying) + len(dosed) + len(problem.channels), problem)
+    for each, name in zip(axes, varying, strict=False):
+        _control(each, problem, name, values[name])
+    for each, (state, rows) in zip(axes[len(varying) :], dosed, strict=False):
+        _dose(each, state, rows)
+    entries: dict[str, Any] = {}
+    for output, each in enumerate(axes[-len(problem.channels) :]):
+        artists = spread.draw(each, output)
+        entries |= zip(["prior 90%", "50%", "median"] if len(artists) > 1 else ["prediction"], artists, strict=True)
+        column = shares[:, problem.noise.sensor[output]]
+        if (taken := column >= _FAINT).any():
+            level = spread.median(times[taken], output)
+            noise = noise_spread(problem, output, level)
+            entries["reading ± noise"] = _readings(each, times[taken], level, noise, column[taken])
+        each.set_ylabel(wrapped(problem.channels[output]), **PLAIN)
+    legend(axes[-len(problem.channels)], entries, above=True)
+    if constants := [f"{name} = {values[name][0]:.4g}" for name in inputs if name not in varying]:
+        pad = 6 if varying or dosed else 22  # clear of the legend
+        axes[0].set_title(wrapped(", ".join(constants), 70), loc="left", fontsize="medium", pad=pad, **PLAIN)
+    axes[0].figure.align_ylabels(axes)
+    return axes
+
+
+def _control(ax: Any, problem: Problem, name: str, values: Array) -> None:
+    control, edges = problem.controls[name], problem.control_rules.edges[name]
+    ax.stairs(values, edges, baseline=None, color=GREEN, lw=1.8)
+    ax.stairs(values, edges, baseline=control.low, color=GREEN, alpha=0.15, fill=True).sticky_edges.y.clear()
+    for bound in (control.low, control.high):
+        ax.axhline(bound, color=GREY, lw=0.6, ls=":", zorder=0)
+    ax.margins(y=0.08)
+    ax.set_ylabel(wrapped(name), **PLAIN)
+
+
+def _dose(ax: Any, state: str, doses: pd.DataFrame) -> None:
+    """Stems of the amounts. One that depends on the parameters has no height to show, so it is a dashed line."""
+    amounts = pd.to_numeric(doses["amount"], errors="coerce").groupby(doses["time"]).agg(lambda at: at.values.sum())
+    known = amounts.dropna()
+    ax.vlines(known.index, 0, known, color=GREEN, lw=1.8)
+    ax.plot(known.index, known, "o", color=GREEN, ms=5)
+    if len(uncertain := amounts.index[amounts.isna()]):
+        lines = ax.vlines(uncertain, 0, 1, transform=ax.get_xaxis_transform(), color=GREEN, ls="--")
+        legend(ax, {"amount depends on the parameters": lines})
+    if known.empty:
+        ax.set_yticks([])
+    ax.margins(y=0.1)
+    ax.set_ylabel(wrapped(f"dose into {state}"), **PLAIN)
+
+
+def _readings(ax: Any, times: Array, levels: Array, noise: Array, shares: Array) -> Any:
+    strength = 0.15 + 0.85 * shares
+    ax.vlines(times, 0, 1, transform=ax.get_xaxis_transform(), color=RED, lw=0.6, alpha=0.3 * strength, zorder=0.5)
+    ax.vlines(times, levels - noise, levels + noise, color=RED, lw=1.5, alpha=strength, zorder=3)
+    for time, first, count in zip(*np.unique(times, return_index=True, return_counts=True), strict=True):
+        if count > 1:
+            ax.annotate(f"×{count}", (time, levels[first]), (4, 4), textcoords="offset points", color=RED, size="small")
+    return ax.scatter(times, levels, s=30, color=RED, alpha=strength, edgecolor="white", lw=0.6, zorder=4)
+
+
+def weights(problem: Problem, design: Design | Result, *, ax: Any = None) -> Panels:
+    """A panel for each sensor, with the weight of each reading.
+
+    For a `Result` these are the relaxed weights, and triangles mark the readings of its final design.
+    """
+    as_problem(problem)
+    _, times, shares = problem.layout(design.relaxed if isinstance(design, Result) else design)
+    axes = stack(ax, len(problem.sensors), problem)
+    for sensor, (each, name) in enumerate(zip(axes, problem.sensors, strict=True)):
+        totals = pd.Series(shares[:, sensor]).groupby(times).sum()  # replicates add up
+        totals, top = totals[totals > 0], max(totals.to_numpy().max(initial=0), 1)
+        stems = each.vlines(totals.index, 0, totals, color=BLUE, lw=2.2)
+        if isinstance(design, Result):
+            chosen = design.design.schedule.query("sensor == @name")["time"]
+            (marks,) = each.plot(chosen, np.full(len(chosen), 1.1 * top), "v", color=RED, ms=6)
+            if sensor == 0:
+                legend(each, {"relaxed weight": stems, "reading taken": marks}, above=True)
+        each.set_ylim(0, 1.2 * top)
+        each.set_ylabel(wrapped(name), **PLAIN)
+    return axes
