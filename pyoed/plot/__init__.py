@@ -4,6 +4,9 @@ Every function takes `ax=` and returns the axes on which it drew: one for `infor
 array of panels for the rest. There `ax` is as many axes as there are panels, or one, whose place they then share.
 """
 
+from pyoed.plot.beliefs import posterior
 from pyoed.plot.experiment import design, weights
+from pyoed.plot.gain import budget, information
+from pyoed.plot.nodes import convergence, scaling
 
-__all__ = ["design", "weights"]
+__all__ = ["budget", "convergence", "design", "information", "posterior", "scaling", "weights"]

@@ -25,10 +25,10 @@ _ROWS = 6  # a taller stack breaks into columns
 
 def panels(ax: Any, count: int, columns: int = 1, size: tuple[float, float] = (6, 3.6), shared: bool = False) -> Panels:
     """`count` axes in reading order: the user's, or new ones of `size` inches each. `shared` joins their x axes."""
-    import matplotlib.pyplot as plt
-
     rows = -(-count // columns)
     if ax is None:
+        import matplotlib.pyplot as plt
+
         figure = plt.figure(figsize=(size[0] * columns, size[1] * rows + 0.6), layout="constrained")
         axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
     else:
@@ -87,6 +87,30 @@ def time_axis(ax: Any, problem: Problem) -> None:
     else:
         ax.set_xscale("symlog", linthresh=start, linscale=0.5)
         ax.set_xlim(-0.2 * start, 1.3 * problem.horizon)
+
+
+def log_axis(ax: Any, ticks: Any) -> None:
+    """A logarithmic x axis, labelled in plain numbers at `ticks`, or at some of them where they would touch."""
+    values = np.unique(ticks)
+    shown: list[float] = []
+    for value in values:
+        if not shown or np.log(value / shown[-1]) > np.log(values[-1] / values[0]) / 8:
+            shown.append(value)
+    ax.set_xscale("log")
+    ax.set_xticks(shown, [f"{value:g}" for value in shown])
+    ax.set_xticks([], minor=True)
+
+
+def log_values(ax: Any, values: Any) -> None:
+    """A logarithmic y axis for positive `values`, in plain numbers, with at least a few labels."""
+    from matplotlib import ticker
+
+    low, high = np.min(values), np.max(values)
+    ax.set_yscale("log")
+    ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,)))
+    ax.yaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+    ax.yaxis.set_minor_formatter(ticker.NullFormatter())
+    ax.set_ylim(low / 1.7, high * 1.7)
 
 
 def wrapped(name: object, width: int = 18) -> str:

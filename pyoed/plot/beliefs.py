@@ -1,0 +1,86 @@
+"""What is known of each parameter, before and after the data."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from pyoed.arrays import Array
+from pyoed.plot.canvas import BLUE, GREY, PLAIN, RED, Panels, legend, panels, wrapped
+from pyoed.problem.checks import as_mapping, as_number, match_names
+from pyoed.problem.prior import Prior, as_prior
+from pyoed.problem.problem import Problem
+
+_ATOMS = 40  # a belief on so few values is drawn as stems
+_BINS = 200
+_TAIL = 0.001
+
+
+def posterior(
+    prior: Prior | Problem | Mapping[str, Any],
+    posterior: Prior,
+    *,
+    truth: Mapping[str, float] | None = None,
+    ax: Any = None,
+) -> Panels:
+    """A panel for each parameter, with its prior and posterior densities, each scaled to a peak of one.
+
+    A positive parameter that spans decades gets a logarithmic axis, and the density of its logarithm.
+
+    Args:
+        prior: a prior, or the problem that holds it.
+        truth: values to mark, as in a simulation.
+    """
+    before = prior.belief if isinstance(prior, Problem) else as_prior(prior)
+    after = as_prior(posterior)
+    match_names("the posterior", "parameter", after.names, before.names)
+    given = {} if truth is None else as_mapping("truth", truth, '{"a": 1.0}')
+    if given:
+        match_names("truth", "parameter", given, before.names)
+    marks = {name: as_number(f"truth[{name!r}]", value) for name, value in given.items()}
+    clouds = before.summary_points, after.reordered(before.names).summary_points
+    count = len(before.names)
+    columns = count if count <= 3 else min(int(np.ceil(np.sqrt(count))), 5)
+    axes, entries = panels(ax, count, columns, (4.5 if count == 1 else 3.4, 2.2)), {}
+    for index, (each, name) in enumerate(zip(axes, before.names, strict=True)):
+        marginals = [(points[:, index], masses) for points, masses in clouds]
+        ends = np.array([_range(*marginal) for marginal in marginals])
+        logarithmic = min(marks.get(name, 1), *(values.min() for values, _ in marginals)) > 0
+        logarithmic = logarithmic and ends.max() > 30 * ends.min() and _is_skewed(*marginals[0])
+        each.set_xscale("log" if logarithmic else "linear")
+        for label, colour, marginal in zip(("prior", "posterior"), (GREY, BLUE), marginals, strict=True):
+            entries[label] = _marginal(each, *marginal, colour, logarithmic)
+        if marks:
+            entries["truth"] = each.axvline(marks[name], color=RED, ls="--", lw=1.2)
+        each.set_xlabel(wrapped(name, 36), **PLAIN)
+        each.set(ylim=(0, 1.06), yticks=[])
+        each.spines["left"].set_visible(False)
+    legend(axes[columns - 1], entries, above=True)
+    return axes
+
+
+def _range(values: Array, masses: Array) -> Array:
+    return np.quantile(values, [_TAIL, 1 - _TAIL], weights=masses, method="inverted_cdf")
+
+
+def _is_skewed(values: Array, masses: Array) -> bool:
+    """Whether a linear axis would crowd half the mass at its left end. A uniform from zero is not such a case."""
+    low, high = _range(values, masses)
+    return bool(masses[values < low + 0.15 * (high - low)].sum() > 0.5)
+
+
+def _marginal(ax: Any, values: Array, masses: Array, colour: str, logarithmic: bool) -> Any:
+    atoms, which = np.unique(values, return_inverse=True)
+    low, high = _range(values, masses)
+    if len(atoms) <= _ATOMS or low == high:
+        heights = np.bincount(which, masses)
+        return ax.vlines(atoms, 0, heights / heights.max(), color=colour, lw=3.5 if colour == GREY else 1.8)
+    scaled, ends = (np.log(values), np.log([low, high])) if logarithmic else (values, (low, high))
+    heights, edges = np.histogram(scaled, _BINS, range=tuple(ends), weights=masses)
+    # The kernel widens as the effective sample shrinks, but stays well below the gap between two modes.
+    heights = ndimage.gaussian_filter1d(heights, np.clip(60 * (masses @ masses) ** 0.35, 1.5, 6), mode="reflect")
+    places = np.concatenate([edges[:1], (edges[:-1] + edges[1:]) / 2, edges[-1:]])
+    places, heights = np.exp(places) if logarithmic else places, np.pad(heights / heights.max(), 1)
+    ax.fill_between(places, heights, color=colour, alpha=0.25, lw=0)
+    return ax.plot(places, heights, color=colour, lw=1.4)[0]

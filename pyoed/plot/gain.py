@@ -1,0 +1,92 @@
+"""The true information gain, against time and against the budget."""
+
+from collections.abc import Mapping
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyoed.arrays import Array
+from pyoed.errors import InputError
+from pyoed.evaluate.information import information_gain
+from pyoed.plot.canvas import BLUE, COLOURS, as_table, legend, panels, stack
+from pyoed.problem.checks import as_count
+from pyoed.problem.design import Design
+from pyoed.problem.problem import Problem, as_design, as_problem
+from pyoed.progress import progress_bar
+from pyoed.result import Result
+
+_GAIN = "expected information gain (nats)"
+
+
+def information(
+    problem: Problem,
+    design: Design | Result | Mapping[str, Design | Result],
+    *,
+    ax: Any = None,
+    points: int = 12,
+    precision: float = 0.03,
+    seed: int = 0,
+    engine: str = "auto",
+) -> Any:
+    """The true information gain of the readings so far, with a band of two standard errors.
+
+    Args:
+        design: one design, or several by name.
+        points: the most times at which the gain is estimated. With more reading times than that, some are
+            passed over and the curve is joined by straight lines instead of steps.
+        precision: as in `information_gain`.
+    """
+    named = dict(design) if isinstance(design, Mapping) else {"": design}
+    if not named:
+        raise InputError("There is no design to plot. Give one, or a dict of them by name.")
+    count = as_count("points", points)
+    moments = {name: np.unique(as_problem(problem).layout(each).times) for name, each in named.items()}
+    shown = {name: _thinned(times, count) for name, times in moments.items()}
+    gains: dict[str, list[tuple[float, float]]] = {name: [(0, 0)] for name in named}
+    with progress_bar("Information over time", sum(map(len, shown.values()))) as bar:
+        for name, whole in named.items():
+            for time in shown[name]:
+                gain = information_gain(
+                    problem, _until(as_design(whole), time), seed=seed, precision=precision, engine=engine
+                )
+                gains[name].append((gain.value, gain.stderr))
+                bar.update()
+    (ax,), lines = stack(ax, 1, problem), {}
+    for name, colour in zip(named, cycle(COLOURS)):
+        steps = len(shown[name]) == len(moments[name])
+        times = np.concatenate([moments[name][:1] if len(moments[name]) else [0.0], shown[name], [problem.horizon]])
+        times, (values, errors) = np.append(0.0, times), np.array([gains[name][0], *gains[name], gains[name][-1]]).T
+        style = {"drawstyle": "steps-post" if steps else "default", "markevery": slice(2, -1)}
+        (lines[name],) = ax.plot(times, values, color=colour, marker="o", ms=4, **style)
+        band = {"color": colour, "alpha": 0.2, "lw": 0, "step": "post" if steps else None}
+        ax.fill_between(times, values - 2 * errors, values + 2 * errors, **band)
+    ax.set_ylabel(_GAIN)
+    if isinstance(design, Mapping):
+        legend(ax, lines)
+    return ax
+
+
+def _thinned(times: Array, count: int) -> Array:
+    """At most `count` of the times, evenly by rank, with the last among them."""
+    return times[np.unique(np.linspace(len(times) - 1, 0, min(count, len(times))).round().astype(int))]
+
+
+def _until(design: Design, time: float) -> Design:
+    return Design(design.controls, design.schedule[design.schedule["time"] <= time * (1 + 1e-12)])
+
+
+def budget(table: pd.DataFrame, *, ax: Any = None) -> Any:
+    """The best information gain against the budget, from `budget_curve`, with bars of two standard errors."""
+    from matplotlib.ticker import MaxNLocator
+
+    rows = table.reset_index() if isinstance(table, pd.DataFrame) and "budget" not in table else table
+    rows = as_table(rows, ["budget", "eig", "stderr"], "pyoed.budget_curve").sort_values("budget")
+    (ax,) = panels(ax, 1, size=(6, 3))
+    ax.errorbar(rows["budget"], rows["eig"], 2 * rows["stderr"], color=BLUE, marker="o", ms=4, capsize=2)
+    ax.update_datalim([(0, 0)])
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+    ax.set(xlabel="budget", ylabel=_GAIN, xlim=(0, None), ylim=(0, None))
+    ax.grid(alpha=0.25)
+    return ax
