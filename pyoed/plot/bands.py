@@ -64,7 +64,7 @@ def bands(simulator: Simulator, nodes: Array, controls: Array, readings: Array) 
 def time_grid(problem: Problem, readings: Array) -> Array:
     start, doses = first_decade(problem), problem.equations.jump_times[1:]
     even = np.linspace(0, start or problem.horizon, 16 if start else _POINTS)
-    decades = np.geomspace(start, problem.horizon, _POINTS) if start else []
+    decades = np.geomspace(start, problem.horizon, _POINTS) if start else even
     switches = [edges for edges in problem.control_rules.edges.values() if len(edges) < _POINTS]
     return np.unique(np.concatenate([even, decades, readings, doses, doses * (1 - 1e-9), *switches]))
 

@@ -26,6 +26,7 @@ _ROWS = 6  # a taller stack breaks into columns
 def panels(ax: Any, count: int, columns: int = 1, size: tuple[float, float] = (6, 3.6), shared: bool = False) -> Panels:
     """`count` axes in reading order: the user's, or new ones of `size` inches each. `shared` joins their x axes."""
     rows = -(-count // columns)
+    axes: list[Any]
     if ax is None:
         import matplotlib.pyplot as plt
 
