@@ -15,7 +15,7 @@ from pyoed.engines.spec import Batch, CriterionSpec
 
 class Propagation(NamedTuple):
     readings: Array  # [times, outputs, lanes]; NaN from where a lane failed
-    failed_at: Array  # [lanes]; the time at which the integration broke down, or NaN
+    failed_at: Array  # [lanes]; the time at which the integration broke down, inf if unknown, else NaN
 
 
 class Gradient(Enum):

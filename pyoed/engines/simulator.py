@@ -84,7 +84,7 @@ class Simulator:
         """The outputs [times, outputs, lanes]. A failed lane raises, or without `strict` holds NaN."""
         readings, failed_at = self.engine.propagate(batch, controls)
         if strict and not np.isfinite(readings).all():
-            raise self._failure(batch, controls, readings, failed_at)
+            raise self._failure(batch, controls, readings, np.array(failed_at))
         return readings
 
     def readings(self, nodes: Array, controls: Array, times: Array, *, strict: bool = True) -> Array:
@@ -113,6 +113,8 @@ class Simulator:
         moments = batch.timeline.grid[batch.timeline.readings[broken.argmax(axis=0)]]
         moments = np.where(broken.any(axis=0), np.fmin(moments, failed_at), np.inf)
         lane = int(moments.argmin())
+        if np.isinf(failed_at[lane]):
+            moments[lane] = failed_at[lane] = self._breakdown(batch, controls, lane)
         values = zip(problem.model.parameters, batch.parameters[lane], strict=False)
         inputs = zip(problem.model.controls, batch.timeline.control_index.T, strict=True)
         point = np.searchsorted(batch.timeline.grid, moments[lane], side="right") - 1
@@ -126,3 +128,14 @@ class Simulator:
             f"({broken.any(axis=0).sum()} of {broken.shape[1]} trajectories fail). Narrow the prior (a log-normal "
             "keeps a rate positive) or the controls' bounds, shorten the horizon, or check the equations."
         )
+
+    def _breakdown(self, batch: Batch, controls: Array, lane: int) -> float:
+        """When a lane fails, by bisection, for a solver that does not say."""
+        good, bad = 0.0, float(batch.timeline.grid[-1])
+        for _ in range(14):
+            middle = (good + bad) / 2
+            single = self.batch(batch.parameters[[lane]], np.array([middle]), batch.system)
+            good, bad = (
+                (middle, bad) if np.isnan(self.engine.propagate(single, controls).failed_at[0]) else (good, middle)
+            )
+        return bad

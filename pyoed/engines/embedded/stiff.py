@@ -1,7 +1,11 @@
 """Stiff trajectories and their adjoints, by SUNDIALS' CVODES through CasADi."""
 
+import io
+import threading
 import weakref
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import redirect_stderr
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +19,8 @@ from pyoed.engines.spec import Batch
 from pyoed.engines.system import System
 
 _KEPT = 16  # functions for this many timelines of a system
+_LOCK = threading.RLock()  # a call uses every core already, and redirects the standard error
+_TIGHTEST_ADJOINT = 1e-9  # CVODES interpolates the forward solution, and cannot follow it more closely
 _functions: "weakref.WeakKeyDictionary[System, dict[Any, _Trajectory]]" = weakref.WeakKeyDictionary()
 
 
@@ -59,7 +65,7 @@ def _integrator(system: System, times: Array, rtol: float) -> Any:
     options = {
         "reltol": tolerance,
         "abstol": tolerance * max((system.floors / system.sizes).min(), 1e-6),
-        "max_num_steps": 100_000,
+        "max_num_steps": 30_000,
         "max_step_size": 1 / 16,
         "quad_err_con": True,
         "steps_per_checkpoint": 500,
@@ -98,25 +104,30 @@ def _each_lane(function: Any, *arguments: Array) -> Array:
                 results[lane] = np.nan
 
     buffers = [function.buffer() for _ in range(workers)]
-    with ThreadPoolExecutor(workers) as pool:
+    with redirect_stderr(io.StringIO()), ThreadPoolExecutor(workers) as pool:  # CasADi dumps a failed call's inputs
         list(pool.map(serve, range(workers)))
     return results
 
 
 def propagate(batch: Batch, controls: Array) -> Propagation:
-    trajectory, lanes = _trajectory(batch, controls), len(batch.parameters)
-    readings = _each_lane(trajectory.forward, batch.parameters, np.tile(controls, (lanes, 1)))
-    failed_at = np.where(np.isnan(readings).all(axis=1), 0.0, np.nan)
+    lanes = len(batch.parameters)
+    with _LOCK:
+        trajectory = _trajectory(batch, controls)
+        readings = _each_lane(trajectory.forward, batch.parameters, np.tile(controls, (lanes, 1)))
+    failed_at = np.where(np.isnan(readings).all(axis=1), np.inf, np.nan)
     return Propagation(readings.T.reshape(*trajectory.shape, lanes), failed_at)
 
 
 def pullback(batch: Batch, controls: Array, cotangent: Array) -> Array:
-    lanes = len(batch.parameters)
-    seeds = cotangent.reshape(-1, lanes).T
+    seeds = cotangent.reshape(-1, len(batch.parameters)).T
     # The adjoint's tolerance is absolute too, so each lane's seed is brought to the size of one.
     sizes = np.abs(seeds).max(axis=1) * batch.system.sizes.max()
-    used = sizes != 0
-    if not used.any():
-        return np.zeros(len(controls))
-    arguments = (batch.parameters[used], np.tile(controls, (used.sum(), 1)), seeds[used] / sizes[used, None])
-    return sizes[used] @ _each_lane(_trajectory(batch, controls).adjoint, *arguments)
+    gradients, left = np.zeros((len(seeds), len(controls))), sizes != 0
+    for slack in (1, 100):  # a lane that CVODES gives up on gets a second try
+        if left.any():
+            arguments = (batch.parameters[left], np.tile(controls, (left.sum(), 1)), seeds[left] / sizes[left, None])
+            with _LOCK:
+                adjoint = _trajectory(replace(batch, rtol=slack * max(batch.rtol, _TIGHTEST_ADJOINT)), controls).adjoint
+                gradients[left] = _each_lane(adjoint, *arguments)
+            left = np.isnan(gradients).any(axis=1)
+    return sizes @ gradients

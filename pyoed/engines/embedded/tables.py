@@ -7,50 +7,27 @@ probability: `1 - weight`, or `weight` times the noise node's mass.
 
 from typing import Any
 
-import numpy as np
-
 from pyoed.arrays import Array
 from pyoed.compute.cache import inlined, routine
-from pyoed.compute.density import GAUSSIAN, POISSON, density_slopes, describe, log_density
-from pyoed.compute.simd import WIDTH, absolute, exp, full_exp, if_less, largest, load, maximum, splat, store, total
+from pyoed.compute.density import POISSON, density_slopes, describe, log_density
+from pyoed.compute.simd import WIDTH, exp, if_less, load, splat, store, total
 from pyoed.engines.embedded.charlier import poisson_rule
 
 # The planes of `facts` [channels, planes, nodes]. From RULE on, each noise node has four: its value, that
 # value's derivative in the reading, and for counts its mass and the mass's derivative.
 READING, CENTRE, INVERSE, LOG_SCALE, GROWTH, BACK, RULE = range(7)
-_SAFE_EXPONENT = 300.0
 
 
 @routine
-def prepare(sensors: Any, sensor: int, span: int, facts: Array, rule: Array) -> bool:
-    """Fill in the sensor's facts from its readings. True when its table may be factorised.
-
-    With constant Gaussian noise and z = reading / sigma, an entry is
-    `exp(-(z_k - z_l)**2 / 2) * exp(e z_l) * exp(-e z_k)`: one exponential serves all noise nodes e. The
-    first two planes of each noise node then hold those two factors.
-    """
+def prepare(sensors: Any, sensor: int, span: int, facts: Array, rule: Array) -> None:
+    """Fill in the sensor's facts from its readings."""
     first, sizes, errors, _, family, additive, proportional, _ = sensors
-    size = sizes[sensor]
+    size, stride = sizes[sensor], facts.shape[2]
     for c in range(first[sensor], first[sensor + 1]):
-        own, stride = facts[c], facts.shape[2]
-        high, low = splat(-np.inf), splat(-np.inf)
-        for k in range(0, span, WIDTH):
-            reading = load(own, k)
-            high, low = maximum(high, reading), maximum(low, -reading)
-            store(own, BACK * stride + k, splat(0.0))
-        middle, reach = (largest(high) - largest(low)) / 2, (largest(high) + largest(low)) / 2 / additive[c]
-        plain = family[c] == GAUSSIAN and proportional[c] == 0 and first[sensor + 1] == first[sensor] + 1
-        if plain and (reach + 1) * largest(absolute(splat(errors[c, 0]))) < _SAFE_EXPONENT:
-            for k in range(0, span, WIDTH):
-                z = (load(own, k) - middle) * (1 / additive[c])
-                store(own, CENTRE * stride + k, z)
-                for q in range(size):  # the nodes are symmetric
-                    factor = full_exp(errors[c, q] * z)
-                    store(own, (RULE + 4 * q) * stride + k, factor)
-                    store(own, (RULE + 4 * (size - 1 - q) + 1) * stride + k, factor)
-            return True
+        own = facts[c]
         for k in range(0, span, WIDTH):
             centre, inverse, log_scale, growth = describe(family[c], additive[c], proportional[c], load(own, k))
+            store(own, BACK * stride + k, splat(0.0))
             store(own, CENTRE * stride + k, centre)
             store(own, INVERSE * stride + k, inverse)
             store(own, LOG_SCALE * stride + k, log_scale)
@@ -64,7 +41,6 @@ def prepare(sensors: Any, sensor: int, span: int, facts: Array, rule: Array) -> 
                 for plane in range(4 * size):
                     flat = plane % 2 == 1 and own[READING, k] <= 0
                     own[RULE + plane, k] = 0.0 if flat else rule[plane % 4, plane // 4]
-    return False
 
 
 @inlined
@@ -76,24 +52,13 @@ def _mass(sensors: Any, sensor: int, q: int, k: int, facts: Array) -> Any:
 
 
 @routine
-def fill(sensors: Any, sensor: int, factorised: bool, weight: float, n: int, k: int, facts: Array, table: Any) -> None:
+def fill(sensors: Any, sensor: int, weight: float, n: int, k: int, facts: Array, table: Any) -> None:
     """Write the rows from 1 on, and the probabilities, for the true nodes from k on."""
     first, sizes, _, _, family, _, _, df = sensors
     size, stride = sizes[sensor], facts.shape[2]
     table[n] = splat(1 - weight)
     for q in range(size):
         table[(q + 1) * (n + 1) + n] = weight * _mass(sensors, sensor, q, k, facts)
-    if factorised:
-        own, last = facts[first[sensor]], table + size * (n + 1)
-        z = load(own, CENTRE * stride + k)
-        for l in range(n):
-            gap = z - own[CENTRE, l]
-            last[l] = exp(-0.5 * gap * gap)
-        for q in range(size):
-            row, factor = table + (q + 1) * (n + 1), load(own, (RULE + 4 * q + 1) * stride + k)
-            for l in range(n):
-                row[l] = last[l] * (factor * own[RULE + 4 * q, l])
-        return
     for q in range(size):
         row = table + (q + 1) * (n + 1)
         for l in range(n):
@@ -120,45 +85,30 @@ def weight_slope(sensors: Any, sensor: int, n: int, k: int, facts: Array, back: 
 
 
 @routine
-def pull(
-    sensors: Any, sensor: int, factorised: bool, weight: float, n: int, k: int, facts: Array, tables: Any, others: Any
-) -> None:
+def pull(sensors: Any, sensor: int, weight: float, n: int, k: int, facts: Array, tables: Any, others: Any) -> None:
     """Pull a table's cotangent back to the readings.
 
     The share of the true nodes goes to the plane BACK, and that of each column to `others` [channels, n].
     """
-    first, sizes, errors, _, family, additive, _, df = sensors
+    first, sizes, _, _, family, _, _, df = sensors
     table, back = tables
     size, stride = sizes[sensor], facts.shape[2]
     for c in range(first[sensor], first[sensor + 1]):
         own, other = facts[c], others + c * n
         mine, centre = load(own, BACK * stride + k), load(own, CENTRE * stride + k)
-        if factorised:
+        truth = (centre, load(own, INVERSE * stride + k), load(own, LOG_SCALE * stride + k))
+        for q in range(size):
+            value, at = load(own, (RULE + 4 * q) * stride + k), (q + 1) * (n + 1)
+            shares, by_value = splat(0.0), splat(0.0)
             for l in range(n):
-                plain, tilted = splat(0.0), splat(0.0)
-                for q in range(size):
-                    share = table[(q + 1) * (n + 1) + l] * back[(q + 1) * (n + 1) + l]
-                    plain += share
-                    tilted += errors[c, q] * share
-                slope = (plain * (centre - own[CENTRE, l]) + tilted) * (1 / additive[c])
-                other[l] += slope
-                mine -= slope
-        else:
-            truth = (centre, load(own, INVERSE * stride + k), load(own, LOG_SCALE * stride + k))
-            for q in range(size):
-                value, at = load(own, (RULE + 4 * q) * stride + k), (q + 1) * (n + 1)
-                shares, by_value = splat(0.0), splat(0.0)
-                for l in range(n):
-                    share = table[at + l] * back[at + l]
-                    rival = (splat(own[CENTRE, l]), splat(own[INVERSE, l]), splat(own[LOG_SCALE, l]))
-                    slopes = density_slopes(family[c], df[c], value, *rival, splat(own[GROWTH, l]))
-                    shares += share
-                    by_value += share * slopes[0]
-                    other[l] += share * slopes[1]
-                slopes = density_slopes(family[c], df[c], value, *truth, load(own, GROWTH * stride + k))
-                mine += (by_value - shares * slopes[0]) * load(own, (RULE + 4 * q + 1) * stride + k) - shares * slopes[
-                    1
-                ]
-                if family[c] == POISSON:
-                    mine += weight * back[at + n] * load(own, (RULE + 4 * q + 3) * stride + k)
+                share = table[at + l] * back[at + l]
+                rival = (splat(own[CENTRE, l]), splat(own[INVERSE, l]), splat(own[LOG_SCALE, l]))
+                slopes = density_slopes(family[c], df[c], value, *rival, splat(own[GROWTH, l]))
+                shares += share
+                by_value += share * slopes[0]
+                other[l] += share * slopes[1]
+            slopes = density_slopes(family[c], df[c], value, *truth, load(own, GROWTH * stride + k))
+            mine += (by_value - shares * slopes[0]) * load(own, (RULE + 4 * q + 1) * stride + k) - shares * slopes[1]
+            if family[c] == POISSON:
+                mine += weight * back[at + n] * load(own, (RULE + 4 * q + 3) * stride + k)
         store(own, BACK * stride + k, mine)
