@@ -92,8 +92,10 @@ def _score(simulator: Simulator, criterion: Surrogate, plan: Plan) -> Evaluation
 
 
 def _status(plan: Plan) -> Status:
-    """The least successful of the plan's stages."""
-    return max((stage.status for stage in plan.stages), key=list(Status).index)
+    """The least successful of the plan's stages. A stall counts only in the last, which takes over from there."""
+    earlier = [stage.status for stage in plan.stages[:-2] if stage.status is not Status.STALLED]
+    last = [stage.status for stage in plan.stages[-2:]]
+    return max(earlier + last, key=list(Status).index)
 
 
 def _collapse(size: float, masses: Array) -> list[str]:
