@@ -1,0 +1,1 @@
+"""Speed and design quality, measured side by side in one run: `python -m benchmarks`."""
