@@ -15,8 +15,20 @@ from pyoed.compute import simd
 from pyoed.compute.cache import kernel, routine
 from pyoed.compute.density import density_slopes
 from pyoed.compute.simd import claim, exp, largest, log, maximum, store, total
-from pyoed.compute.threads import counter, scratch, together
-from pyoed.information.pairwise import BLOCK, PLAIN, Table, likelihoods, load, pack, pair_density, rows, splat
+from pyoed.compute.threads import counter, together
+from pyoed.information.pairwise import (
+    BATCH,
+    BLOCK,
+    PLAIN,
+    Table,
+    likelihoods,
+    load,
+    pack,
+    pair_density,
+    peak,
+    rows,
+    splat,
+)
 from pyoed.problem.noise import Noise
 
 _PARTS = 8  # sums are split this way whatever the number of threads, so that their rounding never varies
@@ -25,13 +37,17 @@ _NEIGHBOURS = 16
 
 
 @routine
-def _weigh(table: Any, values: Array, logs: Array, weights: Array, live: Indices) -> Any:
-    """One experiment's log likelihoods and unnormalised posterior weights, on the blocks that matter.
+def _weigh(table: Any, values: Array, place: int, batch: Array, weights: Array, live: Indices) -> Any:
+    """The unnormalised posterior weights of experiment `place`, on the blocks that matter. Call it on each in turn.
 
-    Gives the number of those blocks, whose starts are in `live`; the total weight; and the log evidence.
+    Gives the number of those blocks, whose starts are in `live`; the total weight; and the log evidence. The log
+    likelihoods are in row `place % BATCH` of `batch`.
     """
     noise, facts, log_masses = table
-    top, count, mass = likelihoods(noise, facts, log_masses, values, logs), 0, splat(0.0)
+    if place % BATCH == 0:
+        likelihoods(noise, facts, values[place : place + BATCH], batch)
+    logs = batch[place % BATCH]
+    top, count, mass = peak(logs, log_masses), 0, splat(0.0)
     for l in range(0, facts.shape[2], BLOCK):
         weight = load(logs, l) + load(log_masses, l) - top
         if largest(weight) > -_CUTOFF:
@@ -46,13 +62,14 @@ def _weigh(table: Any, values: Array, logs: Array, weights: Array, live: Indices
 @kernel
 def _divergence(shared: Indices, table: Any, values: Array, gains: Array, backs: Any, work: Any) -> None:
     noise, facts, _ = table
-    (d_values, d_readings), (logs, weights, live) = backs, work
+    (d_values, d_readings), (batch, weights, live) = backs, work
     width, plane = facts.shape[2], facts.shape[1] * facts.shape[2]
     part = claim(shared)
     while part < _PARTS:
-        for j in range(part * len(values) // _PARTS, (part + 1) * len(values) // _PARTS):
-            count, mass, evidence = _weigh(table, values[j], logs, weights, live)
-            moment = splat(0.0)
+        first, last = part * len(values) // _PARTS, (part + 1) * len(values) // _PARTS
+        for j in range(first, last):
+            count, mass, evidence = _weigh(table, values[first:last], j - first, batch, weights, live)
+            logs, moment = batch[(j - first) % BATCH], splat(0.0)
             for l in live[:count]:
                 moment += load(weights, l) * (load(logs, l) - evidence)
             gains[j] = total(moment) / mass
@@ -79,16 +96,16 @@ def _divergence(shared: Indices, table: Any, values: Array, gains: Array, backs:
 
 def _work(table: Table) -> tuple[Array, Array, Indices]:
     width = len(table.packed[2])
-    return np.empty(width), np.empty(width), np.empty(width // BLOCK, dtype=np.int64)
+    return table.room(), np.empty(width), np.empty(width // BLOCK, dtype=np.int64)
 
 
-def divergence(table: Table, values: Array, gradient: bool = False) -> tuple[float, Array, Array]:
-    """The mean gain of the experiments; with `gradient`, also its derivatives in the values and the readings."""
+def divergence(table: Table, values: Array, gradient: bool = False) -> tuple[Array, Array, Array]:
+    """Each experiment's gain; with `gradient`, also the derivatives of their mean in the values and the readings."""
     shared, gains, values = counter(), np.empty(len(values)), np.ascontiguousarray(values)
     shape = table.packed[1].shape[1:]
     backs = (np.empty(values.shape if gradient else (0, 0)), np.zeros((_PARTS * gradient, *shape)))
     together(lambda: _divergence(shared, table.packed, values, gains, backs, _work(table)), _PARTS)
-    return float(gains.mean()), backs[0] / len(values), backs[1].sum(axis=0)[:, : table.draws] / len(values)
+    return gains, backs[0] / len(values), backs[1].sum(axis=0)[:, : table.draws] / len(values)
 
 
 @routine
@@ -116,12 +133,13 @@ def _promise(
     shared: Indices, table: Any, values: Array, truths: Indices, candidates: Any, sums: Array, work: Any
 ) -> None:
     noise, first, facts, outcomes = candidates
-    logs, weights, live, chosen, memory = work
+    batch, weights, live, chosen, memory = work
     channels, width, each = len(noise[0]), facts.shape[2], rows(memory)
     part = claim(shared)
     while part < _PARTS:
-        for j in range(part * len(values) // _PARTS, (part + 1) * len(values) // _PARTS):
-            count, mass, _ = _weigh(table, values[j], logs, weights, live)
+        begin, end = part * len(values) // _PARTS, (part + 1) * len(values) // _PARTS
+        for j in range(begin, end):
+            count, mass, _ = _weigh(table, values[begin:end], j - begin, batch, weights, live)
             chosen[0] = truths[j]
             _resample(count, mass, (j * 0.6180339887498949 + 0.5) % 1, weights, live, chosen)
             for sensor in range(len(first) - 1):
@@ -154,7 +172,7 @@ def promise(table: Table, values: Array, truths: Indices, noise: Noise, facts: A
     given = (table.packed, np.ascontiguousarray(values), truths, (pack(noise), first, facts, outcomes), sums)
 
     def work() -> None:
-        own = (np.empty(_NEIGHBOURS, dtype=np.int64), scratch(BLOCK * (_NEIGHBOURS + 1)))
+        own = (np.empty(_NEIGHBOURS, dtype=np.int64), np.empty(BLOCK * (_NEIGHBOURS + 1)))
         _promise(shared, *given, (*_work(table), *own))
 
     together(work, _PARTS)

@@ -13,7 +13,7 @@ from pyoed.compute.cache import inlined, kernel, routine
 from pyoed.compute.density import describe, log_density
 from pyoed.compute.simd import claim, exp, largest, maximum, store, total, vector_tools
 from pyoed.compute.threads import counter, scratch, together
-from pyoed.problem.noise import Family, Noise
+from pyoed.problem.noise import Noise
 
 BLOCK = 32
 splat, load, rows = vector_tools(BLOCK)
@@ -23,12 +23,15 @@ PLAIN = -1
 ABSENT = -1e300
 CUTOFF = 25.0
 """Blocks of draws whose log weights all lie this far below the largest are skipped."""
-_BATCH = 8
+BATCH = 8
+"""Experiments that share one pass over the draws."""
 
 
 def pack(noise: Noise) -> tuple[Indices, Array, Array, Array]:
-    plain = (noise.family == Family.GAUSSIAN) & (noise.proportional == 0)
-    return np.where(plain, PLAIN, noise.family).astype(np.int64), noise.additive, noise.proportional, noise.df
+    """The channels' families, additive and proportional scales and df. A plain one has 1 / (sqrt(2) sigma) for df."""
+    families = np.where(noise.plain, PLAIN, noise.family).astype(np.int64)
+    shapes = np.divide(math.sqrt(0.5), noise.additive, out=noise.df.astype(float), where=noise.plain)
+    return families, noise.additive, noise.proportional, shapes
 
 
 @kernel
@@ -51,7 +54,9 @@ def facts_of(noise: Noise, readings: Array) -> Array:
     The noise's channels repeat down the rows.
     """
     count = readings.shape[1]
-    facts = np.empty((1 if noise.is_plain else 4, len(readings), BLOCK * math.ceil(count / BLOCK)))
+    blocks = math.ceil(count / BLOCK)
+    blocks += blocks % 16 == 0  # else all rows would compete for the same lines of the processor's cache
+    facts = np.empty((1 if noise.is_plain else 4, len(readings), BLOCK * blocks))
     facts[0, :, :count], facts[0, :, count:] = readings, readings[:, -1:]
     if not noise.is_plain:
         _describe(pack(noise), facts)
@@ -63,8 +68,7 @@ def pair_density(noise: Any, c: int, value: Any, facts: Array, at: int) -> Any:
     """The log density of `value` on channel c, for the block of facts at a flat index, up to a constant."""
     family = noise[0][c]
     if family == PLAIN:
-        inverse = math.sqrt(0.5) / noise[1][c]
-        error = value * inverse - load(facts, at) * inverse
+        error = value * noise[3][c] - load(facts, at) * noise[3][c]
         return -(error * error)
     plane = facts.shape[1] * facts.shape[2]
     return log_density(
@@ -73,48 +77,46 @@ def pair_density(noise: Any, c: int, value: Any, facts: Array, at: int) -> Any:
 
 
 @routine
-def likelihoods(noise: Any, facts: Array, log_masses: Array, values: Array, out: Array) -> float:
-    """Write each draw's log likelihood to `out`. Gives the largest of them plus its log mass."""
+def likelihoods(noise: Any, facts: Array, values: Array, out: Array) -> None:
+    """Write the log likelihoods [experiments, draws] of a batch to `out`."""
     width = facts.shape[2]
     for l in range(0, width, BLOCK):
-        store(out, l, splat(0.0))
-    for r in range(len(values)):
-        value = values[r]
-        if value == value and noise[0][r] == PLAIN:
-            inverse = math.sqrt(0.5) / noise[1][r]
-            for l in range(0, width, BLOCK):
-                error = value * inverse - load(facts, r * width + l) * inverse
-                store(out, l, load(out, l) - error * error)
-        elif value == value:
-            for l in range(0, width, BLOCK):
-                store(out, l, load(out, l) + pair_density(noise, r, splat(value), facts, r * width + l))
+        for j in range(len(values)):
+            fit = splat(0.0)
+            for r in range(values.shape[1]):
+                if values[j, r] == values[j, r]:
+                    fit += pair_density(noise, r, splat(values[j, r]), facts, r * width + l)
+            store(out, j * width + l, fit)
+
+
+@inlined
+def peak(logs: Array, log_masses: Array) -> float:
+    """The largest log weight of one experiment's draws."""
     top = splat(-np.inf)
-    for l in range(0, width, BLOCK):
-        top = maximum(load(out, l) + load(log_masses, l), top)
+    for l in range(0, len(log_masses), BLOCK):
+        top = maximum(load(logs, l) + load(log_masses, l), top)
     return largest(top)
 
 
 @kernel
 def _evidence(
-    shared: Indices, table: Any, values: Array, left_out: Indices, evidence: Array, kept: Array, row: Array
+    shared: Indices, table: Any, values: Array, left_out: Indices, evidence: Array, kept: Array, own: Array
 ) -> None:
     noise, facts, log_masses = table
-    batch = claim(shared)
-    while batch * _BATCH < len(values):
-        for j in range(batch * _BATCH, min((batch + 1) * _BATCH, len(values))):
-            out = kept[j] if len(kept) else row
-            top = likelihoods(noise, facts, log_masses, values[j], out)
+    first = claim(shared) * BATCH
+    while first < len(values):
+        logs, batch = kept[first:] if len(kept) else own, values[first : first + BATCH]
+        likelihoods(noise, facts, batch, logs)
+        for j in range(len(batch)):
             if len(left_out):
-                out[left_out[j]], top = ABSENT, -np.inf
-                for l in range(0, facts.shape[2], BLOCK):
-                    top = max(top, largest(load(out, l) + load(log_masses, l)))
-            mass = splat(0.0)
-            for l in range(0, facts.shape[2], BLOCK):
-                weight = load(out, l) + load(log_masses, l) - top
+                logs[j, left_out[first + j]] = ABSENT
+            top, mass = peak(logs[j], log_masses), splat(0.0)
+            for l in range(0, len(log_masses), BLOCK):
+                weight = load(logs[j], l) + load(log_masses, l) - top
                 if largest(weight) > -CUTOFF:
                     mass += exp(weight)
-            evidence[j] = top + math.log(total(mass))
-        batch = claim(shared)
+            evidence[first + j] = top + math.log(total(mass))
+        first = claim(shared) * BATCH
 
 
 class Table:
@@ -136,13 +138,18 @@ class Table:
         kept = np.empty((len(values), len(self.packed[2])))
         return self._run(values, None, kept), (kept + self.packed[2])[:, : self.draws]
 
+    def room(self) -> Array:
+        """This thread's memory for the log likelihoods of a batch."""
+        width = len(self.packed[2])
+        memory = scratch((BATCH + 1) * width)
+        start = -memory.ctypes.data % 64 // 8
+        return memory[start : start + BATCH * width].reshape(BATCH, width)
+
     def _run(self, values: Array, left_out: Indices | None, kept: Array) -> Array:
         values, evidence, shared = np.ascontiguousarray(values), np.empty(len(values)), counter()
         skipped = np.array([] if left_out is None else left_out, dtype=np.int64)
-        width = len(self.packed[2])
         together(
-            lambda: _evidence(shared, self.packed, values, skipped, evidence, kept, scratch(width)),
-            len(values) // _BATCH,
+            lambda: _evidence(shared, self.packed, values, skipped, evidence, kept, self.room()), len(values) // BATCH
         )
         scales = np.where(self.packed[0][0] == PLAIN, self.noise.additive, 1.0)
         return evidence + np.where(np.isnan(values), 0, self.noise.log_constant(values) - np.log(scales)).sum(axis=1)

@@ -7,11 +7,12 @@ are independent too: `outputs = mixing @ channels`. Engines and evaluators work 
 from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg, special
 
-from pyoed.arrays import Array, Indices
+from pyoed.arrays import Array, Indices, Mask
 from pyoed.problem.sensor import Sensor, StudentT
 
 LEAST_RATE = 1e-9
@@ -63,15 +64,24 @@ class Noise:
         owner, family, additive, proportional, df = (np.asarray(column)[channels] for column in columns)
         return Noise(owner, family, additive, proportional, df, np.empty((0, 0)))
 
-    @property
+    @cached_property
+    def plain(self) -> Mask:
+        """The channels that are Gaussian with a constant variance."""
+        return (self.family == int(Family.GAUSSIAN)) & (self.proportional == 0)
+
+    @cached_property
     def is_plain(self) -> bool:
-        """Whether every channel is Gaussian with a constant variance."""
-        return bool((self.family == Family.GAUSSIAN).all() and not self.proportional.any())
+        return bool(self.plain.all())
+
+    @cached_property
+    def counts(self) -> Mask:
+        """The Poisson channels."""
+        return self.family == int(Family.POISSON)
 
     def scale(self, readings: Array) -> Array:
         """The scale of the noise about `readings`; for counts, their standard deviation."""
         variance = self.additive**2 + (self.proportional * readings) ** 2
-        return np.sqrt(np.where(self.family == Family.POISSON, rate(readings), variance))
+        return np.sqrt(np.where(self.counts, rate(readings), variance) if self.counts.any() else variance)
 
     def information_factors(self) -> tuple[Array, Array]:
         """The Fisher information of the unit noise about its location, and about its log scale."""
@@ -100,13 +110,12 @@ class Noise:
 
         A caller that reuses its uniforms may pass their `standard` quantiles as `errors`.
         """
-        scale = self.additive if self.is_plain else self.scale(readings)
-        values = readings + scale * (self.standard(uniforms) if errors is None else errors)
-        counts = self.family == Family.POISSON
+        errors = self.standard(uniforms) if errors is None else errors
+        if self.is_plain:
+            return readings + self.additive * errors
+        values, counts = readings + self.scale(readings) * errors, self.counts
         if counts.any():
-            values[..., counts] = _poisson_quantile(
-                *np.broadcast_arrays(uniforms[..., counts], rate(readings[..., counts]))
-            )
+            values[..., counts] = _poisson_quantile(uniforms[..., counts], errors[..., counts], readings[..., counts])
         return values
 
     def log_constant(self, values: Array) -> Array:
@@ -114,7 +123,7 @@ class Noise:
         df = np.where(self.family == Family.STUDENT, self.df, 1.0)
         by_family = [-0.5 * np.log(2 * np.pi), -special.betaln(df / 2, 0.5) - 0.5 * np.log(df), -np.log(2), 0.0]
         constant = np.choose(self.family, np.broadcast_arrays(*by_family)) + np.zeros_like(values)
-        if (counts := self.family == Family.POISSON).any():
+        if (counts := self.counts).any():
             constant[..., counts] = -special.gammaln(np.maximum(values[..., counts], 0) + 1)
         return constant
 
@@ -129,13 +138,13 @@ class Noise:
         if (laplace := self.family == Family.LAPLACE).any():
             density = np.where(laplace, -np.abs(errors), density)
         density = density - np.log(scale)
-        if (counts := self.family == Family.POISSON).any():
+        if (counts := self.counts).any():
             density = np.where(counts, np.maximum(values, 0) * np.log(rate(readings)) - rate(readings), density)
         return density + self.log_constant(values * np.ones(len(self.family)))
 
     def growth(self, readings: Array) -> Array:
         """The derivative of `ln scale` in the reading."""
-        slope = np.where(self.family == Family.POISSON, 0.5 * (readings > 0), self.proportional**2 * readings)
+        slope = np.where(self.counts, 0.5 * (readings > 0), self.proportional**2 * readings)
         return slope / self.scale(readings) ** 2
 
     def score(self, values: Array, readings: Array) -> Array:
@@ -144,21 +153,16 @@ class Noise:
         errors = (values - readings) / scale
         pull = np.where(self.family == Family.LAPLACE, np.sign(errors), errors)
         pull *= np.where(self.family == Family.STUDENT, (self.df + 1) / (np.maximum(self.df, 1) + errors**2), 1)
-        return pull / scale + np.where(self.family == Family.POISSON, 0, (pull * errors - 1) * self.growth(readings))
+        return pull / scale + np.where(self.counts, 0, (pull * errors - 1) * self.growth(readings))
 
 
-def _poisson_quantile(uniforms: Array, mean: Array) -> Array:
-    """A normal guess with a skewness term, corrected count by count. SciPy's is too slow for a search."""
-    normal = special.ndtri(uniforms)
-    guess = np.maximum(np.round(mean + np.sqrt(mean) * normal + (normal**2 - 1) / 6), 0)
-    guess[uniforms <= np.exp(-mean)] = 0
-    for step in (1, -1):
-        unsure = (mean < 1e4) & (uniforms > np.exp(-mean))  # above, the guess is off in under 0.1% of draws
-        while unsure.any():
-            below = special.pdtr(guess[unsure] + min(step, 0), mean[unsure]) < uniforms[unsure]
-            unsure[unsure] = below if step > 0 else ~below & (guess[unsure] > 0)
-            guess[unsure] += step
-    return guess
+def _poisson_quantile(uniforms: Array, normals: Array, readings: Array) -> Array:
+    from pyoed.compute.counts import poisson_quantiles  # numba loads with the first count, not with pyoed
+
+    counts = np.empty(np.broadcast_shapes(uniforms.shape, readings.shape))
+    flat = (np.broadcast_to(each, counts.shape).flatten() for each in (uniforms, normals, rate(readings)))
+    poisson_quantiles(*flat, counts.reshape(-1))
+    return counts
 
 
 def rate(readings: Array) -> Array:

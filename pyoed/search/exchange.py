@@ -40,7 +40,8 @@ def sweep(judge: Judge, controls: Array, picks: Picks, best: float, watch: Watch
 
     def attempt(trials: Iterator[Picks]) -> bool:
         nonlocal picks, best
-        scored = [] if watch.stopped else [(judge.merit(controls, trial), trial) for trial in trials]
+        hopeful = [] if watch.stopped else [trial for trial in trials if judge.may_beat(controls, picks, trial)]
+        scored = [(judge.merit(controls, trial), trial) for trial in hopeful]
         merit, trial = max(scored, default=(-np.inf, picks), key=lambda pair: pair[0])
         if improved := merit > best + 1e-3 * judge.tolerance:
             picks, best = trial, merit

@@ -20,6 +20,7 @@ from pyoed.search.program import scaled_limits
 from pyoed.search.watch import Watch
 
 _GLANCE = 256  # experiments that rank the candidates, before the best are scored on all
+_DOUBT = 1.0  # standard errors by which a trial may trail on those, and still be scored
 
 
 class NestedJudge:
@@ -48,6 +49,8 @@ class NestedJudge:
         pairs = experiments // 2  # each truth is read twice, with opposite noise
         self.truths = np.repeat(pick(self.masses, (np.arange(pairs) + rng.random()) / pairs), 2).astype(np.int64)
         self._glance = np.arange(0, pairs, max(pairs // _GLANCE, 1)) * 2
+        self._sample = (self._glance[:, None] + [0, 1]).ravel()
+        self._noises = [self.noise.take(np.array([channel])) for channel in range(len(self.noise.sensor))]
         self._channels = [np.flatnonzero(self.noise.sensor == sensor) for sensor in range(len(self.rules.costs))]
         self._slots: list[tuple[Array, Array]] = []
         self._grid: _Grid | None = None
@@ -72,8 +75,8 @@ class NestedJudge:
             self._slots.append((uniforms, np.ascontiguousarray(self.noise.standard(uniforms.T).T)))
         return self._slots[slot]
 
-    def _rows(self, picks: Picks, skipped: int = -1) -> tuple[Indices, Indices, Array, Array]:
-        """The time, channel, uniforms and errors of each row of the schedule."""
+    def _rows(self, picks: Picks, skipped: int = -1) -> tuple[Indices, Indices, Indices]:
+        """The slot, time and channel of each row of the schedule."""
         sensors = len(self._channels)
         rows = [
             (slot, p // sensors, c)
@@ -81,12 +84,13 @@ class NestedJudge:
             if slot != skipped
             for c in self._channels[p % sensors]
         ]
-        _, times, channels = np.array(rows, dtype=np.int64).reshape(-1, 3).T
-        shape = (len(rows), len(self.truths))
-        uniforms, errors = (
-            np.array([self._slot(slot)[part][c] for slot, _, c in rows]).reshape(shape).T for part in (0, 1)
-        )
-        return times, channels, uniforms, errors
+        slots, times, channels = np.array(rows, dtype=np.int64).reshape(-1, 3).T
+        return slots, times, channels
+
+    def _observe(self, slot: int, channel: int, readings: Array) -> Array:
+        """One row's value in each experiment, from its reading under each draw."""
+        uniforms, errors = (part[channel, :, None] for part in self._slot(slot))
+        return self._noises[channel].observe(readings[self.truths, None], uniforms, errors)[:, 0]
 
     def _on_grid(self, controls: Array) -> "_Grid":
         if self._grid is None or self._grid.key != controls.tobytes():
@@ -94,47 +98,63 @@ class NestedJudge:
             self._grid = _Grid(controls.tobytes(), self.noise, readings, self.truths[self._glance])
         return self._grid
 
-    def _gain(self, noise: Noise, rows: Array, uniforms: Array, errors: Array) -> float:
-        if not (np.abs(rows) < HUGE).all():
-            return -np.inf
-        return divergence(Table(noise, rows, self.masses), noise.observe(rows.T[self.truths], uniforms, errors))[0]
+    def _experiments(
+        self, grid: "_Grid", picks: Picks, which: Indices | slice, skipped: int = -1
+    ) -> tuple[Table, Array]:
+        """The schedule's table of readings, and its values [experiments, rows]. A trial shares most rows with others."""
+        slots, times, channels = self._rows(picks, skipped)
+        values = np.empty((len(self.truths[which]), len(slots)))
+        if len(grid.values) > 4 * len(slots) + 64:
+            grid.values.clear()
+        for row, key in enumerate(zip(slots.tolist(), times.tolist(), channels.tolist(), strict=True)):
+            if key not in grid.values:
+                grid.values[key] = self._observe(key[0], key[2], grid.readings[key[1:]])
+            values[:, row] = grid.values[key][which]
+        return Table(self.noise.take(channels), grid.readings[times, channels], self.masses), values
 
     def merit(self, controls: Array, picks: Picks) -> float:
-        times, channels, uniforms, errors = self._rows(picks)
         grid = self._on_grid(controls)
-        return (
-            self._gain(self.noise.take(channels), grid.readings[times, channels], uniforms, errors)
-            if grid.sound
-            else -np.inf
-        )
+        return float(divergence(*self._experiments(grid, picks, slice(None)))[0].mean()) if grid.sound else -np.inf
+
+    def may_beat(self, controls: Array, picks: Picks, trial: Picks) -> bool:
+        """Most trials lose, and on many draws a few of the experiments show that at a fraction of the cost."""
+        grid = self._on_grid(controls)
+        if len(self.truths) < 4 * len(self._sample) or not grid.sound:
+            return True
+        if grid.incumbent[0] != picks:
+            grid.incumbent = (picks, divergence(*self._experiments(grid, picks, self._sample))[0])
+        edges = divergence(*self._experiments(grid, trial, self._sample))[0] - grid.incumbent[1]
+        pairs = edges.reshape(-1, 2).mean(axis=1)
+        return bool(pairs.mean() + _DOUBT * pairs.std() / np.sqrt(len(pairs)) > self.tolerance / 10)
 
     def score(self, controls: Array, picks: Picks) -> float:
         """`merit`, with readings at the schedule's own times only, and its slots in the order of time."""
-        times, channels, uniforms, errors = self._rows(tuple(sorted(picks)))
+        slots, times, channels = self._rows(tuple(sorted(picks)))
         used, row = np.unique(times, return_inverse=True)
-        readings = self.simulator.readings(self.nodes, controls, self.rules.times[used], strict=False)
-        return self._gain(self.noise.take(channels), readings[row, channels], uniforms, errors)
+        rows = self.simulator.readings(self.nodes, controls, self.rules.times[used], strict=False)[row, channels]
+        if not (np.abs(rows) < HUGE).all():
+            return -np.inf
+        values = np.stack([self._observe(*each) for each in zip(slots, channels, rows, strict=True)], axis=1)
+        return float(divergence(Table(self.noise.take(channels), rows, self.masses), values)[0].mean())
 
     def promise(self, controls: Array, picks: Picks, slot: int) -> Array:
         grid, glance = self._on_grid(controls), self._glance
         if not grid.sound:
             return np.zeros(self.rules.allowed.shape)
-        times, channels, uniforms, errors = self._rows(picks, slot)
-        noise, rows = self.noise.take(channels), grid.readings[times, channels]
-        values = noise.observe(rows.T[self.truths[glance]], uniforms[glance], errors[glance])
+        table, values = self._experiments(grid, picks, glance, slot)
         own = (part.T[glance, None, :] for part in self._slot(slot))
         outcomes = np.ascontiguousarray(self.noise.observe(grid.at_truths, *own).transpose(0, 2, 1))
-        table = Table(noise, rows, self.masses)
         return promise(table, values, self.truths[glance], self.noise, grid.facts, outcomes).T[: len(self.rules.times)]
 
     def move_controls(self, controls: Array, picks: Picks, iterations: int, watch: Watch) -> tuple[Array, int, Status]:
         """Quasi-Newton steps. Each value keeps its standardised residual, which makes even counts smooth."""
-        times, channels, uniforms, errors = self._rows(picks)
+        _, times, channels = self._rows(picks)
         used, row = np.unique(times, return_inverse=True)
         noise, limits, engine = self.noise.take(channels), self.limits, self.simulator.engine
         batch, span = self.simulator.batch(self.nodes, self.rules.times[used]), limits.high - limits.low
-        true = self._on_grid(controls).readings[times, channels].T[self.truths]
-        residuals = (noise.observe(true, uniforms, errors) - true) / noise.scale(true)
+        grid = self._on_grid(controls)
+        true = grid.readings[times, channels].T[self.truths]
+        residuals = (self._experiments(grid, picks, slice(None))[1] - true) / noise.scale(true)
         starts = np.flatnonzero(np.diff(self.truths, prepend=-1))
 
         def cost(places: Array) -> tuple[float, Array]:
@@ -145,11 +165,11 @@ class NestedJudge:
             rows = readings[row, channels]
             true = rows.T[self.truths]
             spread = residuals * noise.scale(true)
-            gain, d_values, d_rows = divergence(Table(noise, rows, self.masses), true + spread, gradient=True)
+            gains, d_values, d_rows = divergence(Table(noise, rows, self.masses), true + spread, gradient=True)
             d_rows[:, self.truths[starts]] += np.add.reduceat(d_values * (1 + spread * noise.growth(true)), starts).T
             cotangent = np.zeros(readings.shape)
             cotangent[row, channels] = d_rows
-            return -gain, -np.nan_to_num(span * engine.pullback(batch, trial, cotangent))
+            return -gains.mean(), -np.nan_to_num(span * engine.pullback(batch, trial, cotangent))
 
         def check(_: Array) -> None:
             if watch.stopped:
@@ -182,6 +202,8 @@ class _Grid:
     def __init__(self, key: bytes, noise: Noise, readings: Array, truths: Indices) -> None:
         self.key, self.readings, self._noise, self._truths = key, readings, noise, truths
         self.sound = bool((np.abs(readings) < HUGE).all())
+        self.values: dict[tuple[int, ...], Array] = {}  # by slot, time and channel
+        self.incumbent: tuple[Picks | None, Array] = (None, np.empty(0))  # and its gains on the sample
 
     @cached_property
     def facts(self) -> Array:

@@ -51,6 +51,9 @@ class Judge(Protocol):
     def merit(self, controls: Array, picks: Picks) -> float:
         """Larger is better; -inf where the model fails."""
 
+    def may_beat(self, controls: Array, picks: Picks, trial: Picks) -> bool:
+        """False where a cheap look shows that `trial` is not worth its `merit`."""
+
     def promise(self, controls: Array, picks: Picks, slot: int) -> Array:
         """Roughly what each candidate [time, sensor] would add in `slot`, which may be one past the last."""
 

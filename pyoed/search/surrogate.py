@@ -42,6 +42,9 @@ class SurrogateJudge:
         value = merit(self.spec, self.value(controls, as_mask(self.rules, picks) * 1.0))[0]
         return value if np.isfinite(value) else -np.inf
 
+    def may_beat(self, controls: Array, picks: Picks, trial: Picks) -> bool:
+        return True
+
     def promise(self, controls: Array, picks: Picks, slot: int) -> Array:
         weights = as_mask(self.rules, without(picks, slot)) * 1.0
         return self.spec.sense * self.evaluator.evaluate(controls, weights, Gradient.WEIGHTS).d_weights
