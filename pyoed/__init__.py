@@ -1,9 +1,24 @@
 """Optimal experimental design for controlled ODE models."""
 
-from pyoed import examples
+from pyoed import examples, plot
 from pyoed.criteria import EIG, Fisher, Inst, Linearised, Tilt
 from pyoed.engines.protocol import Status
 from pyoed.errors import EngineError, InputError, InputTypeError, PyOEDError, PyOEDWarning, SimulationError
+from pyoed.evaluate.compare import compare
+from pyoed.evaluate.convergence import convergence
+from pyoed.evaluate.even import even_design
+from pyoed.evaluate.fisher import fisher_information
+from pyoed.evaluate.information import information_gain
+from pyoed.evaluate.score import Objective, score
+from pyoed.evaluate.simulate import simulate
+from pyoed.files.measurements import read_measurements
+from pyoed.files.protocol import write_protocol
+from pyoed.files.samples import read_samples
+from pyoed.files.schedules import read_schedule
+from pyoed.files.storage import load, save
+from pyoed.inference.fit import Fit, fit
+from pyoed.inference.study import estimation_errors
+from pyoed.inference.update import update
 from pyoed.problem.control import Control
 from pyoed.problem.design import Design
 from pyoed.problem.model import Dose, Model
@@ -12,24 +27,29 @@ from pyoed.problem.prior import Prior
 from pyoed.problem.problem import Problem
 from pyoed.problem.sensor import Sensor, StudentT
 from pyoed.problem.target import Area
-from pyoed.result import Result
+from pyoed.result import InformationGain, Result
+from pyoed.search.budget import budget_curve
+from pyoed.search.optimize import optimize
 from pyoed.version import __version__
 
 __all__ = [
-    "EIG",
     "Area",
     "Control",
     "Design",
     "Dose",
+    "EIG",
     "EngineError",
     "Fisher",
+    "Fit",
     "GaussHermite",
+    "InformationGain",
     "InputError",
     "InputTypeError",
     "Inst",
     "Linearised",
     "Model",
     "MonteCarlo",
+    "Objective",
     "Prior",
     "Problem",
     "PyOEDError",
@@ -42,37 +62,24 @@ __all__ = [
     "StudentT",
     "Tilt",
     "__version__",
+    "budget_curve",
+    "compare",
+    "convergence",
+    "estimation_errors",
+    "even_design",
     "examples",
+    "fisher_information",
+    "fit",
+    "information_gain",
+    "load",
+    "optimize",
+    "plot",
+    "read_measurements",
+    "read_samples",
+    "read_schedule",
+    "save",
+    "score",
+    "simulate",
+    "update",
+    "write_protocol",
 ]
-
-_LAZY = {
-    "optimize": "search.optimize",
-    "score": "evaluate.score",
-    "Objective": "evaluate.score",
-    "simulate": "evaluate.simulate",
-    "information_gain": "evaluate.information",
-    "fisher_information": "evaluate.fisher",
-    "compare": "evaluate.compare",
-    "convergence": "evaluate.convergence",
-    "budget_curve": "search.budget",
-    "even_design": "evaluate.even",
-    "estimation_errors": "inference.study",
-    "fit": "inference.fit",
-    "update": "inference.update",
-    "save": "files.storage",
-    "load": "files.storage",
-    "write_protocol": "files.protocol",
-    "read_measurements": "files.measurements",
-    "read_schedule": "files.schedules",
-    "read_samples": "files.samples",
-}
-
-
-def __getattr__(name: str) -> object:
-    from importlib import import_module
-
-    if name == "plot":
-        return import_module("pyoed.plot")
-    if name not in _LAZY:
-        raise AttributeError(name)
-    return getattr(import_module(f"pyoed.{_LAZY[name]}"), name)

@@ -224,12 +224,16 @@ class IndependentPrior(ContinuousPrior, Mapping[str, Any]):
 
 
 class SamplePrior(Prior):
-    """A discrete prior: `masses` [samples] on the rows of `values` [samples, parameters]."""
+    """A discrete prior: `masses` [samples] on the rows of `values` [samples, parameters].
 
-    def __init__(self, names: Sequence[str], values: Array, masses: Array) -> None:
+    A posterior has the `links` of its prior, so that smoothing it keeps to the same support.
+    """
+
+    def __init__(self, names: Sequence[str], values: Array, masses: Array, links: Sequence[Link] = ()) -> None:
         self.names = list(names)
         self.values = values
         self.masses = masses
+        self.links = tuple(links)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         order = self._stratified
@@ -255,7 +259,9 @@ class SamplePrior(Prior):
 
     def reordered(self, names: Sequence[str]) -> "Prior":
         order = self._order(names)
-        return self if list(names) == self.names else SamplePrior(names, self.values[:, order], self.masses)
+        if list(names) == self.names:
+            return self
+        return SamplePrior(names, self.values[:, order], self.masses, [self.links[j] for j in order if self.links])
 
     @property
     def summary_points(self) -> tuple[Array, Array]:

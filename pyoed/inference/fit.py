@@ -1,0 +1,160 @@
+"""`fit`: the parameters that explain the data best."""
+
+import html
+import warnings
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pyoed.arrays import Array
+from pyoed.errors import InputError, PyOEDWarning, SimulationError
+from pyoed.evaluate.fisher import FisherMatrix
+from pyoed.inference.ascent import Peaks, distinct
+from pyoed.inference.measured import Measured
+from pyoed.inference.residuals import noise_cautions, normal_scores
+from pyoed.inference.space import Space
+from pyoed.information.experiment import log_likelihood
+from pyoed.parallel import single_threaded_blas
+from pyoed.problem.checks import as_count, as_number, listed, unknown
+from pyoed.problem.design import Design
+from pyoed.problem.problem import Problem, as_design
+from pyoed.problem.sampling import generator
+from pyoed.result import Result
+
+_METHODS = {"ml": "maximum likelihood", "map": "posterior mode"}
+_REACH = 40.0  # deviations of the prior: wide enough that only its support counts
+_RIVAL_DEPTH = 3.0  # a peak that is this much lower is no rival
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """An estimate, and how far it can be trusted.
+
+    Attributes:
+        estimate: a value for each parameter.
+        covariance: from the curvature at the estimate; inf for a parameter that the data do not determine.
+        log_likelihood: of the data at the estimate.
+        residuals: the data, with the model's `fitted` value and a `residual` that should be standard normal.
+        peaks: the estimate and every separate one that fits nearly as well, with its `log_ratio` to the best.
+        method: "ml" or "map".
+        controls: those of the experiment.
+        cautions: what was warned of.
+    """
+
+    estimate: pd.Series
+    covariance: pd.DataFrame
+    log_likelihood: float
+    residuals: pd.DataFrame
+    peaks: pd.DataFrame
+    method: str
+    controls: dict[str, Array]
+    cautions: list[str]
+
+    @property
+    def standard_errors(self) -> pd.Series:
+        return pd.Series(np.sqrt(np.diag(self.covariance)), index=self.estimate.index, name="standard error")
+
+    @property
+    def correlations(self) -> pd.DataFrame:
+        return self.covariance / np.outer(self.standard_errors, self.standard_errors)
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Each estimate with its standard error and its normal interval of mass `level`."""
+        if not 0 < as_number("level", level) < 1:
+            raise InputError(f"level must lie between 0 and 1, got {level}.")
+        reach = special.ndtri((1 + level) / 2) * self.standard_errors
+        ends = {"lower": self.estimate - reach, "upper": self.estimate + reach}
+        return pd.DataFrame({"estimate": self.estimate, "standard error": self.standard_errors, **ends})
+
+    def _headline(self) -> str:
+        return f"Fit by {_METHODS[self.method]} to {len(self.residuals)} values, with 95% intervals"
+
+    def __repr__(self) -> str:
+        return "\n".join([self._headline(), self.summary().to_string(float_format="{:.4g}".format), *self.cautions])
+
+    def _repr_html_(self) -> str:
+        notes = "".join(f"<p>{html.escape(text)}</p>" for text in self.cautions)
+        return f"<p><b>{self._headline()}</b></p>{self.summary().to_html()}{notes}"
+
+
+def fit(
+    problem: Problem,
+    design: Design | Result,
+    data: Any,
+    *,
+    method: Literal["ml", "map"] = "ml",
+    starts: int = 48,
+    seed: int = 0,
+    engine: str = "auto",
+) -> Fit:
+    """The global best fit of the parameters to the data.
+
+    It warns when the residuals contradict the stated noise, and when the data leave the estimate open.
+
+    Args:
+        design: gives the controls. The times and sensors are those of the data.
+        data: a DataFrame or a file, as for `read_measurements`.
+        method: "ml" maximises the likelihood within the prior's support, and "map" the posterior density. A
+            parameter that the prior gives as a number is held there, unless all are.
+        starts: the most local searches, each from a basin of its own.
+    """
+    from pyoed.inference.estimator import Estimator
+
+    if not isinstance(method, str) or method not in _METHODS:
+        raise InputError(unknown("method", method, _METHODS))
+    starts, rng = as_count("starts", starts), generator(seed)
+    measured = Measured(problem, design, data, engine)
+    space = Space.of(problem.belief, _REACH)
+    if method == "map" and (
+        problem.belief.is_point or any(len(c.active) < len(space.active) for c in space.prior.components)
+    ):
+        raise InputError("A posterior mode needs a prior with a density, not exact values. Use method='ml', or update.")
+    with single_threaded_blas():
+        estimator = Estimator(measured, space, 16384, rng, penalised=method == "map")
+        _, peaks, settled = estimator.peaks(measured.values[None], starts, 1e-9, 400)
+        if not np.isfinite(peaks.height).any():
+            raise SimulationError("No parameters give the data a finite likelihood. Check their units, and the prior.")
+        order = distinct(peaks, _RIVAL_DEPTH)
+        found = _describe(measured, space, Peaks(*(part[order] for part in peaks)), method, design)
+    if not settled[order[0]]:
+        found.cautions.append("The search did not converge. Narrow the prior, or lower the problem's rtol.")
+    for text in found.cautions:
+        warnings.warn(text, PyOEDWarning, stacklevel=2)
+    return found
+
+
+def _describe(measured: Measured, space: Space, peaks: Peaks, method: str, design: Design | Result) -> Fit:
+    from pyoed.inference.estimator import prior_about
+
+    names, noise, point = measured.simulator.problem.model.parameters, measured.noise, peaks.points[:1]
+    nodes, jacobian = space.parameters(peaks.points), space.jacobian(point)
+    rows, slopes = (part[0] for part in measured.linearise(nodes[:1], jacobian))
+    slopes = slopes * np.sqrt(noise.information(rows))[:, None]
+    precision = slopes.T @ slopes + (prior_about(space, point).curvature[0] if method == "map" else 0)
+    leverages = np.einsum("ri,ij,rj->r", slopes, np.linalg.pinv(precision, 1e-12, hermitian=True), slopes)
+    units, covariance = jacobian[0].sum(axis=0), np.zeros((len(names), len(names)))
+    covariance[np.ix_(space.active, space.active)] = FisherMatrix(precision).covariance * np.outer(units, units)
+
+    scores = normal_scores(noise, measured.values, rows)
+    cautions, fitted = noise_cautions(measured, scores, leverages), np.array(names)[space.active]
+    if len(lost := fitted[~(np.sqrt(np.diag(covariance))[space.active] < 1e3 * units)]):
+        cautions.append(f"The data do not determine {listed(lost.tolist())}. Measure more, or use method='map'.")
+    elif len(edge := fitted[np.minimum(point[0] - space.low, space.high - point[0]) < 1e-6]):
+        cautions.append(f"The estimate of {listed(edge.tolist())} lies on the edge of the prior. Consider a wider one.")
+    if len(nodes) > 1 and not len(lost):
+        cautions.append(f"{len(nodes)} separate estimates fit about equally well. See .peaks; update keeps them all.")
+    table = pd.DataFrame(nodes, columns=names)
+    table.insert(len(names), "log_ratio", peaks.height - peaks.height[0], allow_duplicates=True)
+    return Fit(
+        estimate=pd.Series(nodes[0], index=names, name="estimate"),
+        covariance=pd.DataFrame(covariance, index=names, columns=names),
+        log_likelihood=float(log_likelihood(noise, measured.values, rows)) + measured.log_volume,
+        residuals=measured.data.assign(fitted=measured.outputs(nodes[:1])[0], residual=scores),
+        peaks=table,
+        method=method,
+        controls=as_design(design).controls,
+        cautions=cautions,
+    )
