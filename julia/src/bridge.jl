@@ -1,0 +1,166 @@
+"""
+The engine as one C function, which pyoed calls with the addresses of its arrays.
+
+A message is a list of 64-bit words. An array is its address and then its sizes, fastest axis
+first; indices start at 0. pyoed/engines/julia/marshal.py writes what is read here, in the same order.
+"""
+module Bridge
+
+using SparseArrays: SparseMatrixCSC
+using ..PyOED: PyOED, Batch, Evaluator, Family, FisherKind, FisherSpec, Gradient, Kernel, Kernels
+using ..PyOED: Node, Noise, NoiseRule, Program, StageSpec, System, Tape, TiltSpec, Timeline
+
+mutable struct Reader
+    next::Ptr{Int64}
+end
+
+function integer(reader::Reader)
+    reader.next += sizeof(Int64)
+    return unsafe_load(reader.next, 0)
+end
+
+number(reader::Reader) = reinterpret(Float64, integer(reader))
+flag(reader::Reader) = integer(reader) != 0
+
+"The caller's own memory, which is valid only during the call."
+function borrowed(reader::Reader, ::Type{Array{T, N}}) where {T, N}
+    address = Ptr{T}(integer(reader))
+    return unsafe_wrap(Array, address, ntuple(_ -> integer(reader), Val(N)))
+end
+
+owned(reader::Reader, type::Type) = copy(borrowed(reader, type))
+numbers(reader::Reader) = owned(reader, Vector{Float64})
+indices(reader::Reader, type::Type = Vector{Int}) = borrowed(reader, type) .+ 1
+text(reader::Reader) = String(owned(reader, Vector{UInt8}))
+
+"What Python holds handles to. Its calls come one at a time."
+const OBJECTS = Dict{Int, Any}()
+const LAST_ERROR = Ref("")
+
+object(reader::Reader, ::Type{T}) where {T} = OBJECTS[integer(reader)]::T
+
+function read_batch(reader::Reader, take = owned)
+    kernels() = Kernels(ntuple(_ -> object(reader, Kernel), Val(3))...)
+    system = System(kernels(), kernels(), numbers(reader), integer(reader), flag(reader))
+    timeline = Timeline(
+        numbers(reader),
+        indices(reader, Matrix{Int}),
+        owned(reader, Vector{Bool}),
+        owned(reader, Vector{Bool}),
+        indices(reader),
+        number(reader),
+    )
+    return Batch(system, timeline, take(reader, Matrix{Float64}), number(reader))
+end
+
+function compile(reader::Reader)
+    handle, names = integer(reader), Symbol.(split(text(reader)))
+    table, values = indices(reader, Matrix{Int}), numbers(reader)
+    nodes = [Node(names[table[1, i]], table[2, i], table[3, i], values[i]) for i in eachindex(values)]
+    return OBJECTS[handle] = PyOED.compile(Tape(nodes, indices(reader)))
+end
+
+release(reader::Reader) = foreach(handle -> delete!(OBJECTS, handle), borrowed(reader, Vector{Int}))
+
+function propagate(reader::Reader)
+    batch, controls = read_batch(reader, borrowed), numbers(reader)
+    readings, failed_at = borrowed(reader, Array{Float64, 3}), borrowed(reader, Vector{Float64})
+    return PyOED.propagate!(readings, failed_at, batch, controls)
+end
+
+function pullback(reader::Reader)
+    batch, controls = read_batch(reader, borrowed), numbers(reader)
+    gradient = PyOED.pullback(batch, controls, borrowed(reader, Array{Float64, 3}))
+    return copyto!(borrowed(reader, Vector{Float64}), gradient)
+end
+
+function stage_evaluator(reader::Reader)
+    handle, nodes, masses = integer(reader), read_batch(reader), numbers(reader)
+    noise = Noise.(Family.(owned(reader, Vector{Int})), numbers(reader), numbers(reader), numbers(reader))
+    sensor = indices(reader)
+    rules = map(1:last(sensor)) do d
+        NoiseRule(searchsorted(sensor, d), owned(reader, Matrix{Float64}), numbers(reader))
+    end
+    joint, tilt = flag(reader), flag(reader) ? read_tilt(reader) : nothing
+    return OBJECTS[handle] = PyOED.evaluator(StageSpec(nodes, masses, noise, rules, joint, tilt))
+end
+
+function read_tilt(reader::Reader)
+    centres, centre, offsets = read_batch(reader), indices(reader), owned(reader, Matrix{Float64})
+    return TiltSpec(centres, centre, offsets, number(reader), number(reader))
+end
+
+function fisher_evaluator(reader::Reader)
+    handle = integer(reader)
+    spec = FisherSpec(
+        read_batch(reader),
+        numbers(reader),
+        indices(reader),
+        owned(reader, Array{Float64, 3}),
+        owned(reader, Array{Float64, 3}),
+        FisherKind(integer(reader)),
+        number(reader),
+        number(reader),
+    )
+    return OBJECTS[handle] = PyOED.evaluator(spec)
+end
+
+function evaluate(reader::Reader)
+    evaluator, controls, weights = object(reader, Evaluator), numbers(reader), borrowed(reader, Matrix{Float64})
+    found = PyOED.evaluate(evaluator, controls, weights, Gradient(flag(reader), flag(reader)))::PyOED.Evaluation
+    results = [[found.value, found.effective_size]; found.d_controls; vec(found.d_weights)]
+    return copyto!(borrowed(reader, Vector{Float64}), results)
+end
+
+"Lines of a name, a kind and a value."
+function read_options(reader::Reader)
+    options = Dict{String, Any}()
+    for line in split(text(reader), '\n'; keepempty = false)
+        name, kind, value = String.(split(line, ' '; limit = 3))
+        options[name] = kind == "int" ? parse(Int, value) : kind == "float" ? parse(Float64, value) : value
+    end
+    return options
+end
+
+function solve(reader::Reader)
+    evaluator = object(reader, Evaluator)
+    start, lower, upper, origin, span, bound = ntuple(_ -> numbers(reader), Val(6))
+    rows = SparseMatrixCSC(length(start), length(bound), indices(reader), indices(reader), numbers(reader))
+    program = Program(start, lower, upper, origin, span, rows, bound, read_options(reader))
+    address = Ptr{Cvoid}(integer(reader))
+    monitor(merit) = ccall(address, Cint, (Cdouble,), merit) != 0
+    variables, status, iterations = PyOED.solve(evaluator, program, monitor)
+    copyto!(borrowed(reader, Vector{Float64}), variables)
+    return copyto!(borrowed(reader, Vector{Int}), [Int(status), Int(iterations)])
+end
+
+const OPERATIONS = Function[
+    compile, release, propagate, pullback, stage_evaluator, fisher_evaluator, evaluate, solve,
+]
+
+"Run one operation. Gives a null pointer, or the text of what went wrong."
+function entry(operation::Int64, message::Ptr{Int64})
+    try
+        OPERATIONS[operation + 1](Reader(message))
+        return Ptr{UInt8}(0)
+    catch error
+        LAST_ERROR[] = describe(error)
+        return pointer(LAST_ERROR[])
+    end
+end
+
+describe(error::TaskFailedException) = describe(error.task.exception)
+describe(error) = String(first(split(sprint(showerror, error), '\n')))
+
+"""
+Separated by spaces: the address of `entry`, that of the function by which a thread tells the
+collector not to wait for it, and then names and versions.
+"""
+function greeting()
+    addresses = Int[@cfunction(entry, Ptr{UInt8}, (Int64, Ptr{Int64})), cglobal(:jl_gc_safe_enter)]
+    packages = (PyOED, PyOED.JuMP, PyOED.Ipopt, PyOED.OrdinaryDiffEqTsit5, PyOED.OrdinaryDiffEqRosenbrock)
+    versions = ["$(nameof(each)).jl $(pkgversion(each))" for each in packages]
+    return join([string.(addresses); "julia $VERSION"; versions], ' ')
+end
+
+end

@@ -1,0 +1,143 @@
+"""The one place where Julia starts. The user's settings of juliacall win over ours."""
+
+import ctypes
+import os
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+from pyoed.compute.threads import thread_count
+from pyoed.engines.julia.bridge import Bridge, forked_error
+from pyoed.engines.julia.environment import Status, juliacall_version, option, status
+from pyoed.errors import EngineError
+
+_PYTHONS_SIGNALS = ("SIGINT", "SIGTERM", "SIGQUIT", "SIGUSR1")
+_SIGACTION_BYTES = 512  # more than any system's struct sigaction
+
+
+class Runtime(NamedTuple):
+    bridge: Bridge
+    versions: dict[str, str]
+
+
+_lock = threading.Lock()
+_outcome: "Future[Runtime] | None" = None  # Julia starts once in a process, for better or worse
+_forked = False
+
+
+def _after_fork() -> None:
+    global _forked
+    _forked = "juliacall" in sys.modules or _outcome is not None
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+def is_forked() -> bool:
+    """Whether this process is a copy of one in which Julia ran. Its threads did not come along."""
+    return _forked
+
+
+def start() -> Runtime:
+    """Start Julia and load PyOED.jl, from a project that is ready. It uses no network."""
+    global _outcome
+    if _forked:
+        raise forked_error()
+    with _lock:
+        if _outcome is None:
+            if not (found := status()).ready:
+                raise EngineError(f"The Julia engine is not ready. {found.reason}")
+            on_main = threading.current_thread() is threading.main_thread()
+            if "juliacall" in sys.modules and not on_main:
+                raise EngineError(
+                    "juliacall was imported before pyoed's Julia engine, so that engine's first use must be on the "
+                    "main thread. Call it there once before starting threads, or use engine='embedded'."
+                )
+            _outcome = Future()
+            if on_main:
+                _settle(_outcome, found)
+            else:
+                threading.Thread(target=_host, args=(_outcome, found), name="julia", daemon=True).start()
+    return _outcome.result()
+
+
+def _host(outcome: "Future[Runtime]", found: Status) -> None:
+    """Julia's first thread must outlive it, which a worker of the user's might not."""
+    _settle(outcome, found)
+    threading.Event().wait()
+
+
+def _settle(outcome: "Future[Runtime]", found: Status) -> None:
+    try:
+        outcome.set_result(_load(found))
+    except BaseException as error:
+        cause = str(error).strip().partition("\n")[0] or type(error).__name__
+        outcome.set_exception(
+            EngineError(
+                f"Julia ({found.executable}) could not load PyOED.jl from {found.project}: {cause.rstrip('.')}. "
+                "Run `pyoed setup` and restart Python, or use engine='embedded'."
+            )
+        )
+        if not isinstance(error, Exception) and threading.current_thread() is threading.main_thread():
+            raise
+
+
+def _load(found: Status) -> Runtime:
+    with _settings(found), _signals_kept():
+        import juliacall
+
+    greeting = str(juliacall.Main.include(str(Path(__file__).with_name("start.jl"))))
+    entry, step_aside, *names = greeting.split()
+    if "lib" in juliacall.CONFIG:  # Python is the host
+        # Julia's collector waits for each of its threads. Unless this one says that it is out of Julia now,
+        # a collection during another thread's call would wait for ever. Every call in says the opposite.
+        ctypes.CFUNCTYPE(ctypes.c_int8)(int(step_aside))()
+    versions = dict(zip(names[::2], names[1::2], strict=True))
+    return Runtime(Bridge(int(entry)), {**versions, "juliacall": str(juliacall_version())})
+
+
+@contextmanager
+def _settings(found: Status) -> Iterator[None]:
+    """Our defaults, for the import only. Naming the program and the project keeps juliapkg from resolving."""
+    defaults = {
+        "exe": str(found.executable),
+        "project": str(found.project),
+        "handle_signals": "yes",  # threads meet for a collection by way of a signal
+        "autoload_ipython_extension": "no",
+    }
+    if option("juliacall", "handle_signals") != "no":
+        defaults["threads"] = os.environ.get("JULIA_NUM_THREADS") or str(thread_count())
+    added = {
+        f"PYTHON_JULIACALL_{name.upper()}": text for name, text in defaults.items() if not option("juliacall", name)
+    }
+    os.environ.update(added)
+    try:
+        yield
+    finally:
+        for name in added:
+            os.environ.pop(name, None)
+
+
+@contextmanager
+def _signals_kept() -> Iterator[None]:
+    """Julia blocks Ctrl-C and its kin and takes over their handlers. Give both back to Python."""
+    if os.name != "posix":
+        yield
+        return
+    sigaction = ctypes.CDLL(None).sigaction  # unlike signal.signal, it works on any thread
+    actions = {int(signal.Signals[name]): ctypes.create_string_buffer(_SIGACTION_BYTES) for name in _PYTHONS_SIGNALS}
+    blocked = signal.pthread_sigmask(signal.SIG_BLOCK, ())
+    for number, action in actions.items():
+        sigaction(number, None, action)
+    try:
+        yield
+    finally:
+        for number, action in actions.items():
+            sigaction(number, action, None)
+        signal.pthread_sigmask(signal.SIG_SETMASK, blocked)
