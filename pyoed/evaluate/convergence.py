@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,7 +28,7 @@ def convergence(
     tolerance: float = 0.02,
     engine: str = "auto",
 ) -> pd.DataFrame:
-    """The surrogates at a design, first against the prior nodes and then against the noise nodes.
+    """The surrogates at a design, against the prior nodes and then, at the best of those, against the noise nodes.
 
     The columns are `varied` ("prior" or "noise"), `nodes`, `noise_nodes`, one for each criterion, `error`
     (the largest relative distance from the finest row of its kind) and `recommended`: the coarsest row
@@ -44,12 +45,13 @@ def convergence(
     rules = _ladder(problem) if nodes is None else list(nodes)
     if not rules or not len(noise_nodes):
         raise InputError("nodes and noise_nodes each need at least one entry, from coarse to fine.")
-    studies = {
-        "prior": [problem.replace(nodes=rule) for rule in rules],
-        "noise": [problem.replace(noise_nodes=count) for count in sorted(noise_nodes)],
+    studies: dict[str, list[dict[str, Any]]] = {
+        "prior": [{"nodes": rule} for rule in rules],
+        "noise": [{"noise_nodes": count} for count in sorted(noise_nodes)],
     }
-    rows, best = [], {}
-    for varied, variants in studies.items():
+    rows, best = [], problem
+    for varied, changes in studies.items():
+        variants = [best.replace(**change) for change in changes]
         values = np.array([[score(variant, design, each, engine=engine) for each in chosen] for variant in variants])
         errors = _errors(values)
         settled = int(np.flatnonzero(errors > tolerance).max(initial=-1)) + 1
@@ -58,13 +60,13 @@ def convergence(
                 f"The surrogates still move by {errors[-2]:.1%} at the finest {varied} nodes. Try more, or use 'eig'."
             )
             warnings.warn(text, PyOEDWarning, stacklevel=2)
-        best[varied] = variants[settled]
+        best = variants[settled]
         for index, variant in enumerate(variants):
             sizes = {"nodes": len(variant.prior_nodes.masses), "noise_nodes": max(variant.noise_orders)}
             scores = dict(zip(map(label, chosen), values[index], strict=True))
             rows.append({"varied": varied, **sizes, **scores, "error": errors[index], "recommended": index == settled})
     table = pd.DataFrame(rows)
-    table.attrs["recommended"] = {"nodes": best["prior"].nodes, "noise_nodes": best["noise"].noise_nodes}
+    table.attrs["recommended"] = {"nodes": best.nodes, "noise_nodes": best.noise_nodes}
     return table
 
 
