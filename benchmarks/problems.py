@@ -6,6 +6,9 @@ import numpy as np
 
 import pyoed
 
+BEST_KNOWN = {"oscillator-even": 3.70, "oscillator-uneven": 3.52, "lotka-lognormal": 2.94, "lotka-mixture": 2.43}
+"""The gains, in nats, of the best designs from 24 random starts of an independent search."""
+
 PUBLISHED_SAMPLING = [
     *(0.1845, 0.4385, 0.6922, 0.9422, 1.2161, 4.5134, 4.7644, 5.0150),
     *(5.8898, 12.7695, 20.5661, 22.0668, 23.2476, 23.4982, 23.9494),
