@@ -19,7 +19,7 @@ def rows() -> Iterator[Row]:
     for engine in ENGINES:
         with tempfile.TemporaryDirectory() as cache:
             empty, other, again = (
-                in_new_process("startup", engine, rate, PYOED_CACHE=cache)[0] for rate in (1, 1.01, 1)
+                in_new_process("startup", engine, rate, PYOED_CACHE_DIR=cache)[0] for rate in (1, 1.01, 1)
             )
         yield {
             "engine": engine,

@@ -82,3 +82,11 @@ def test_objective_is_the_score_and_pickles():
     )
     with pytest.raises(pyoed.InputError, match="shape"):
         objective(controls, weights.T)
+
+
+def test_a_count_with_a_negative_mean_teaches_nothing():
+    problem = linear(1, sensors={"n": pyoed.Sensor(lambda t, x, u, p: x.x - 1, noise="poisson")})[0]
+    counted = problem.times[problem.times > 1]
+    expected = (counted**2 / (counted - 1)).sum()
+    assert pyoed.fisher_information(problem, everything(problem)).iloc[0, 0] == pytest.approx(expected, rel=1e-5)
+    assert pyoed.score(problem, everything(problem), "e") == pytest.approx(expected, rel=1e-5)

@@ -13,7 +13,7 @@ import numpy as np
 
 from pyoed.arrays import Array
 from pyoed.engines.tape import Tape, record
-from pyoed.problem.noise import LEAST_RATE, Family, Noise
+from pyoed.problem.noise import BLIND, LEAST_RATE, Family, Noise
 
 SIGNED_FLOOR = 0.03
 """The floor of a state that changes sign, as a share of its size."""
@@ -121,7 +121,7 @@ def _information(noise: Noise, readings: Any) -> Any:
     for c, reading in enumerate(ca.vertsplit(readings)):
         additive, proportional = float(noise.additive[c]), float(noise.proportional[c])
         if noise.family[c] == Family.POISSON:
-            terms.append(1 / (ca.fmax(reading, 0) + LEAST_RATE))
+            terms.append(ca.if_else(reading < 0, BLIND, 1 / (ca.fmax(reading, 0) + LEAST_RATE)))
         else:
             variance = additive**2 + (proportional * reading) ** 2
             terms.append((location[c] + spread[c] * (proportional**2 * reading) ** 2 / variance) / variance)

@@ -17,6 +17,8 @@ from pyoed.problem.sensor import Sensor, StudentT
 
 LEAST_RATE = 1e-9
 """A Poisson channel's rate is `max(reading, 0) + LEAST_RATE`, so that its logarithm is finite."""
+BLIND = 1e-30
+"""The information of a count about a negative reading. It is not zero, since slopes are recovered from it."""
 
 
 class Family(IntEnum):
@@ -94,7 +96,8 @@ class Noise:
         """The Fisher information of one value about its noise-free reading, variance term included."""
         location, spread = self.information_factors()
         variance = self.scale(readings) ** 2
-        return (location + spread * (self.proportional**2 * readings) ** 2 / variance) / variance
+        information = (location + spread * (self.proportional**2 * readings) ** 2 / variance) / variance
+        return np.where(self.counts & (readings < 0), BLIND, information) if self.counts.any() else information
 
     def standard(self, uniforms: Array) -> Array:
         """The quantiles `e` of the unit noise. Poisson channels get normal ones."""

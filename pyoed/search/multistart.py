@@ -36,7 +36,8 @@ class SurrogateStart:
     def __call__(self, plan: Plan) -> Plan:
         spec = criterion_spec(self.simulator, self.criterion, self.simulator.problem.times)
         judge = SurrogateJudge(self.simulator, solvable(self.simulator, spec, self.regimes))
-        return run_start(judge, judge.workable(plan, self.regimes[0]), self.plain, self.watch)
+        exact = SurrogateJudge(self.simulator, spec)
+        return run_start(judge, exact, judge.workable(plan, self.regimes[0]), self.plain, self.watch)
 
 
 def search_surrogate(job: Job, criterion: Surrogate, plain: bool) -> Outcome:

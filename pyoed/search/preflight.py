@@ -85,9 +85,10 @@ def _moves_readings(simulator: Simulator, regimes: list[Array]) -> Mask:
 
 
 def check_identifiable(simulator: Simulator, spec: FisherSpec, regimes: list[Array]) -> None:
-    """Refuse a Fisher criterion that is singular even with every candidate reading."""
+    """Refuse a Fisher criterion that is singular even with every reading that could be added to the required ones."""
     problem, evaluator = simulator.problem, simulator.engine.evaluator(spec)
-    allowed = problem.schedule_rules.allowed * 1.0
+    rules = problem.schedule_rules
+    allowed = (rules.required | rules.open(rules.required)) * 1.0
     for controls in [*regimes, problem.control_rules.low, problem.control_rules.high]:
         value = evaluator.evaluate(controls, allowed, Gradient.NONE).value
         if np.isfinite(value) and (value > 0 or not spec.logarithmic):
@@ -98,6 +99,6 @@ def check_identifiable(simulator: Simulator, spec: FisherSpec, regimes: list[Arr
     direction = np.linalg.eigh((slopes.T @ slopes) / np.outer(*[np.where(lengths > 0, lengths, 1)] * 2))[1][:, 0]
     names = [name for name, share in zip(problem.model.parameters, direction, strict=True) if abs(share) > 0.05]
     raise InputError(
-        f"The Fisher matrix is singular even with every candidate reading: the sensors cannot separate or see "
-        f"{listed(names)}. Add a sensor, merge those parameters, set a target, or use 'eig' or 'linearised'."
+        f"The Fisher matrix is singular even with every reading on offer: they cannot separate or see "
+        f"{listed(names)}. Add a sensor or budget, merge those parameters, set a target, or use 'eig' or 'linearised'."
     )

@@ -11,7 +11,7 @@ from pyoed.engines.protocol import Evaluator, Gradient, Status
 from pyoed.engines.simulator import Simulator
 from pyoed.engines.spec import CriterionSpec, FisherSpec, merit
 from pyoed.engines.timeline import make_timeline
-from pyoed.search.exchange import improve
+from pyoed.search.exchange import improve, sweep
 from pyoed.search.plan import Picks, Plan, as_mask, without
 from pyoed.search.program import control_program, even_weights, relaxed_program
 from pyoed.search.rounding import fill, round_weights
@@ -93,9 +93,10 @@ def solvable(simulator: Simulator, spec: CriterionSpec, regimes: list[Array]) ->
     return replace(spec, base=spec.base + ridge[:, :, None] * np.eye(size), sharpness=_SHARPNESS)
 
 
-def run_start(judge: SurrogateJudge, plan: Plan, plain: bool, watch: Watch) -> Plan:
+def run_start(judge: SurrogateJudge, exact: SurrogateJudge, plan: Plan, plain: bool, watch: Watch) -> Plan:
     """One start from end to end. A plan that has readings already is only improved.
 
+    `exact` lacks the ridge. Where it stays singular, the controls would only chase rounding errors.
     `plain` is the paper's way: no spacing in the relaxed problem, and nothing after a greedy rounding.
     """
     if not plan.picks:
@@ -109,6 +110,11 @@ def run_start(judge: SurrogateJudge, plan: Plan, plain: bool, watch: Watch) -> P
     if plain:
         return plan
     began = time.perf_counter()
+    if exact.spec is not judge.spec and exact.merit(plan.controls, plan.picks) == -np.inf:
+        picks, height = sweep(judge, plan.controls, plan.picks, plan.merit, watch)
+        plan = replace(plan, picks=picks, merit=height)
+        if exact.merit(plan.controls, picks) == -np.inf:
+            return plan.noted("refined", np.nan, began, 0, Status.FAILED)
     plan, iterations, status = improve(judge, plan, _ROUNDS, _CONTROL_ITERATIONS, watch)
     return plan.noted(
         "refined", judge.value(plan.controls, as_mask(rules, plan.picks) * 1.0), began, iterations, status
