@@ -45,7 +45,8 @@ def _demo(options: argparse.Namespace) -> None:
         print(result)
         raise KeyboardInterrupt
     print(f"{result!r}\n\nAgainst the alternatives, with {_DEMO_EXPERIMENTS} simulated fits each:", flush=True)
-    designs = {"pyoed's default": result, "the paper's tilt": pyoed.optimize(problem, "tilt", starts=1, **common)}
+    tilt = pyoed.optimize(problem, "tilt", starts=1, **common)
+    designs = {"pyoed's default": result.design, "the paper's tilt": tilt.design}
     rows = {}
     for name, design in {**designs, "evenly spaced": pyoed.even_design(problem)}.items():
         errors = pyoed.estimation_errors(problem, design, experiments=_DEMO_EXPERIMENTS, **common)["overall"]

@@ -19,7 +19,7 @@ _FUSE = ("contract",)
 
 def _interpolant(function: Callable[[Any], Any], degree: int, low: float, high: float) -> list[float]:
     fitted = np.polynomial.Chebyshev.interpolate(function, degree, domain=[low, high])
-    return fitted.convert(kind=np.polynomial.Polynomial).coef.tolist()
+    return np.array(fitted.convert(kind=np.polynomial.Polynomial).coef, dtype=float).tolist()
 
 
 @cache

@@ -31,9 +31,12 @@ def criterion_spec(simulator: Simulator, criterion: Surrogate, times: Array) -> 
 
 def explain_failure(simulator: Simulator, spec: CriterionSpec, controls: Array) -> SimulationError:
     """Why the criterion is not a number at `controls`."""
-    batches = [spec.points] if isinstance(spec, FisherSpec) else [spec.nodes, spec.tilt and spec.tilt.centres]
+    if isinstance(spec, FisherSpec):
+        batches = [spec.points]
+    else:
+        batches = [spec.nodes, spec.tilt.centres] if spec.tilt else [spec.nodes]
     try:
-        for batch in filter(None, batches):
+        for batch in batches:
             simulator.propagate(batch, controls)
     except SimulationError as error:
         return error

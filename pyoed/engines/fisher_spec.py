@@ -61,7 +61,8 @@ def gain_spec(
         targets = target_jacobian(simulator, points) @ roots
     before = _log_volume(targets @ np.linalg.cholesky(np.linalg.inv(base)))
     batch = simulator.tangent_batch(points, roots, times)
-    return FisherSpec(batch, masses / 2, simulator.problem.noise.sensor, base, targets, "logdet", masses @ before / 2)
+    offset = float(masses @ before) / 2
+    return FisherSpec(batch, masses / 2, simulator.problem.noise.sensor, base, targets, "logdet", offset)
 
 
 def _log_volume(targets: Array) -> Array:

@@ -38,8 +38,8 @@ class _Numeric:
         self.result = np.zeros(function.nnz_out(0))
         self.buffer, self.run = function.buffer()
         for position, argument in enumerate(self.arguments):
-            self.buffer.set_arg(position, memoryview(argument))
-        self.buffer.set_res(0, memoryview(self.result))
+            self.buffer.set_arg(position, argument.data)
+        self.buffer.set_res(0, self.result.data)
 
     def __call__(self, time: float, state: Array) -> Array:
         self.arguments[0][0], self.arguments[1][:] = time, state
@@ -77,7 +77,9 @@ def _run(problem: Problem, timeline: Timeline, controls: Array, tolerances: Arra
     slopes = as_function(symbols, ca.jacobian(equations.rate(*symbols), symbols[1]).T)
     inputs, parameters = np.zeros(len(problem.controls)), np.array(problem.reference_point)
     rate, jump, jacobian = (_Numeric(each, inputs, parameters) for each in (equations.rate, equations.jump, slopes))
-    state, seen, steps = np.zeros(count), [np.empty((0, count))], 0.0
+    state: Array = np.zeros(count)
+    seen: list[Array] = [np.empty((0, count))]
+    steps = 0.0
     for start, stop in timeline.segments():
         inputs[:] = controls[timeline.control_index[start]]
         times = timeline.grid[start : stop + 1]

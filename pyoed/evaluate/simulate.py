@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from pyoed.arrays import Array
 from pyoed.engines.simulator import Simulator
 from pyoed.errors import InputError
 from pyoed.problem.checks import as_vector
@@ -39,7 +40,7 @@ def simulate(
         if len(moments) and not 0 <= moments[0] <= moments[-1] <= problem.horizon * (1 + 1e-9):
             raise InputError(f"times must lie between 0 and the horizon, {problem.horizon:g}.")
         weights = np.ones((len(moments), len(problem.sensors)))
-    values = np.empty((0, len(problem.channels)))
+    values: Array = np.empty((0, len(problem.channels)))
     if len(moments):
         values = Simulator(problem, engine).readings(point[None], controls, moments)[:, :, 0]
     if noise:

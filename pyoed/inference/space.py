@@ -78,7 +78,8 @@ class Space:
         plain = _plain(np.vstack([density.draw(256, np.random.default_rng(0)), low, high])[:, active], logarithmic)
         lower, origin, upper = np.percentile(plain[:-2], [16, 50, 84], axis=0)
         unit = np.where(upper > lower, (upper - lower) / 2, (plain[-1] - plain[-2]) / 4)
-        return cls(density, active, logarithmic, origin, unit, *((plain[-2:] - origin) / unit), low)
+        least, most = (plain[-2:] - origin) / unit
+        return cls(density, active, logarithmic, origin, unit, least, most, low)
 
     def parameters(self, points: Array) -> Array:
         """[count, parameters] from points [count, active]."""

@@ -105,7 +105,7 @@ class _Part:
             self.evidence += heights.max()
             return
         spread, axes = np.linalg.eigh(curvature)
-        roots = np.linalg.qr((axes / np.sqrt(np.maximum(spread, 1))[:, None, :]).transpose(0, 2, 1), mode="r")
+        roots = np.linalg.qr((axes / np.sqrt(np.maximum(spread, 1))[:, None, :]).transpose(0, 2, 1)).R
         roots = roots.transpose(0, 2, 1) * np.sign(np.einsum("kii->ki", roots))[:, None, :]
         masses = height + np.log(np.einsum("kii->ki", roots)).sum(axis=1)
         self.modes = Gaussians(0.9 * special.softmax(masses) + 0.1 / len(masses), points, roots)
@@ -123,9 +123,9 @@ class _Part:
     def likelihood(self, points: Array) -> Array:
         return _log_likelihood(self.measured, self.parameters(points))
 
-    def _surface(self, points: Array, _: Indices) -> Peaks:
+    def _surface(self, points: Array, starts: Indices) -> Peaks:
         jacobian = self.component.jacobian(self._normals(points))[:, :, self.component.active]
-        values = np.tile(self.measured.values, (len(points), 1))
+        values = np.tile(self.measured.values, (len(starts), 1))
         _, height, slope, curvature = likelihood_about(self.measured, values, points, self.parameters(points), jacobian)
         return Peaks(points, height - 0.5 * (points**2).sum(axis=1), slope - points, curvature + np.eye(self.size))
 

@@ -41,9 +41,11 @@ class Readings:
         noise = simulator.problem.noise
         self._time, self._channel = np.nonzero(layout.weights[:, noise.sensor])
         self.noise = noise.take(self._channel)
-        self.columns = np.arange(len(self._time))
+        self.columns: Indices = np.arange(len(self._time))
         self.chances = layout.weights[self._time, self.noise.sensor]
-        self.groups = np.unique(self._time * layout.weights.shape[1] + self.noise.sensor, return_inverse=True)[1]
+        self.groups: Indices = np.unique(self._time * layout.weights.shape[1] + self.noise.sensor, return_inverse=True)[
+            1
+        ]
         self._size = len(layout.times) * len(noise.sensor)
 
     def _parts(self, count: int, lanes: int) -> list[slice]:
@@ -68,7 +70,7 @@ class Readings:
 
     def usable(self, nodes: Array, rows: Array) -> Mask:
         """The draws with finite `rows`. Too many without raise the model's error."""
-        finite = np.isfinite(rows).all(axis=1)
+        finite = np.all(np.isfinite(rows), axis=1)
         if (~finite).sum() > 1 + TOLERATED_FAILURES * len(rows):
             self.simulator.readings(nodes[: max(_HELD // self._size, finite.argmin() + 1)], *self.layout[:2])
             raise SimulationError("Readings pass 1e100 for part of the prior. Narrow it, or shorten the horizon.")

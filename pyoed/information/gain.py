@@ -1,5 +1,6 @@
 """From batches of simulated experiments to an estimate with an honest error."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -22,11 +23,9 @@ _LEAST_BATCHES = 16
 
 def _summarise(batches: Array, method: str, experiments: int, left_out: int) -> InformationGain:
     """From independent rows of (lower, value, upper)."""
-    lower, value, upper = batches.mean(axis=0)
-    stderr = np.hypot(_sampling_error(batches), min(abs(value - lower), abs(upper - value)))
-    return InformationGain(
-        *map(float, (value, stderr, min(lower, value), max(upper, value))), method, experiments, left_out
-    )
+    lower, value, upper = batches.mean(axis=0).tolist()
+    stderr = math.hypot(_sampling_error(batches), min(abs(value - lower), abs(upper - value)))
+    return InformationGain(value, stderr, min(lower, value), max(upper, value), method, experiments, left_out)
 
 
 def _sampling_error(batches: Array) -> float:

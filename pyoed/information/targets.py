@@ -9,7 +9,10 @@ Each term is an ordinary estimate. The blur is a fraction of the posterior's wid
 added back from the linearised model. The middle term takes a wider blur, a fraction of the prior's width.
 """
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 from scipy import interpolate, linalg, special
 
 from pyoed.arrays import Array
@@ -55,7 +58,7 @@ class Blurred:
         size, own, count = len(root), readings.noise, len(readings.columns)
         kept = slice(0, 0 if alone else count)
 
-        def joined(first: Array, rest: object) -> Array:
+        def joined(first: NDArray[Any], rest: object) -> NDArray[Any]:
             return np.concatenate([first[kept], np.broadcast_to(np.array(rest, dtype=first.dtype), size)])
 
         columns = (

@@ -89,7 +89,7 @@ def as_count(what: str, value: Any, *, least: int = 1) -> int:
 
 def as_array(what: str, values: Any, *, limit: str | None = None) -> Array:
     """A new array of finite floats. `limit` names the size limit on its length."""
-    if limit and isinstance(values, Sized) and getattr(values, "ndim", 1):
+    if limit and isinstance(values, Sized) and getattr(values, "ndim", 1) > 0:
         check_size(limit, len(values))
     try:
         if np.asarray(values).dtype.kind in "cmM":

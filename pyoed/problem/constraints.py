@@ -54,7 +54,7 @@ class ScheduleRules:
                 raise InputError(f"Sensor {name!r} has a required reading outside its window. Widen the window.")
         if (spent := self.required.sum(axis=0) @ self.costs) > self.budget * (1 + SLACK):
             raise InputError(f"The required readings cost {spent:g}, over the budget of {self.budget:g}. Raise it.")
-        used = self.required.any(axis=1)
+        used = np.any(self.required, axis=1)
         if (self.crowding(used)[used] > 0).any():
             raise InputError(f"Required readings are closer than min_spacing={self.min_spacing:g}. Lower it.")
         if not self.allowed.any():
@@ -88,7 +88,7 @@ class ScheduleRules:
         counts = chosen.sum(axis=0)
         affordable = counts @ self.costs + self.costs <= self.budget * (1 + SLACK)
         affordable &= counts + 1 <= self.caps * (1 + SLACK)
-        return self.allowed & ~chosen & affordable & (self.crowding(chosen.any(axis=1)) == 0)[:, None]
+        return self.allowed & ~chosen & affordable & (self.crowding(np.any(chosen, axis=1)) == 0)[:, None]
 
     def repair(self, weights: Array) -> Array:
         """Fractional weights without a solver's residue, and inside the budgets."""
@@ -100,7 +100,7 @@ class ScheduleRules:
 
     def holds(self, chosen: Mask) -> bool:
         """Whether `chosen` keeps every rule."""
-        counts, used = chosen.sum(axis=0), chosen.any(axis=1)
+        counts, used = chosen.sum(axis=0), np.any(chosen, axis=1)
         return bool(
             counts @ self.costs <= self.budget * (1 + SLACK)
             and (counts <= self.caps * (1 + SLACK)).all()
@@ -112,7 +112,7 @@ class ScheduleRules:
 
 def in_windows(times: Array, windows: Array) -> Mask:
     column = times[:, None]
-    return ((column * (1 + SLACK) >= windows[:, 0]) & (column * (1 - SLACK) <= windows[:, 1])).any(axis=1)
+    return np.any((column * (1 + SLACK) >= windows[:, 0]) & (column * (1 - SLACK) <= windows[:, 1]), axis=1)
 
 
 class ControlRules:

@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import linalg, special
@@ -62,8 +63,8 @@ class Noise:
 
     def take(self, channels: Indices) -> "Noise":
         """The noise of a list of channels, repeats allowed. Its `mixing` is empty."""
-        columns = (self.sensor, self.family, self.additive, self.proportional, self.df)
-        owner, family, additive, proportional, df = (np.asarray(column)[channels] for column in columns)
+        columns: tuple[Any, ...] = (self.sensor, self.family, self.additive, self.proportional, self.df)
+        owner, family, additive, proportional, df = (column[channels] for column in columns)
         return Noise(owner, family, additive, proportional, df, np.empty((0, 0)))
 
     @cached_property

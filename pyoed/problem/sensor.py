@@ -71,7 +71,7 @@ class Sensor(Statement):
         self.covariance = covariance
         self.relatives = self._per_output("relative", relative)
         if (self.relatives < 0).any():
-            raise InputError(f"A sensor's relative noise must be at least 0, got {relative}.")
+            raise InputError(f"A sensor's relative noise must be at least 0, got {relative!r}.")
         self.sigmas, self.mixing = self._additive_noise()
         self.cost = as_number("A sensor's cost", cost, above=0)
         self.budget = None if budget is None else as_number("A sensor's budget", budget, least=0)

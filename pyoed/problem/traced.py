@@ -117,7 +117,7 @@ def _where(condition: Any, chosen: Any, other: Any) -> Any:
 
 def _select(conditions: Any, choices: Any, default: Any = 0) -> Any:
     pairs = reversed(list(zip(conditions, choices, strict=True)))
-    return reduce(lambda rest, pair: _where(*pair, rest), pairs, default)
+    return reduce(lambda rest, pair: _where(pair[0], pair[1], rest), pairs, default)
 
 
 _FUNCTIONS: dict[Any, Callable[..., Any]] = {

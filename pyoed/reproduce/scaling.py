@@ -22,9 +22,11 @@ class Point(NamedTuple):
 
 
 def points(settings: Settings) -> list[Point]:
-    prior = [("prior", {"nodes": GaussHermite(order)}) for order in settings.prior_orders]
-    noise = [("noise", {"noise_nodes": order}) for order in settings.noise_orders]
-    return [Point(varied, name, changes) for varied, changes in (*prior, *noise) for name in ("inst", "tilt")]
+    prior: list[tuple[str, dict[str, Any]]] = [
+        ("prior", {"nodes": GaussHermite(order)}) for order in settings.prior_orders
+    ]
+    noise: list[tuple[str, dict[str, Any]]] = [("noise", {"noise_nodes": order}) for order in settings.noise_orders]
+    return [Point(varied, name, changes) for varied, changes in prior + noise for name in ("inst", "tilt")]
 
 
 def measure(point: Point, settings: Settings) -> dict[str, Any]:

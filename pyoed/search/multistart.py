@@ -100,7 +100,7 @@ def _status(plan: Plan) -> Status:
 
 
 def _collapse(size: float, masses: Array) -> list[str]:
-    if size >= min(_COLLAPSED_SIZE, 0.75 / (masses @ masses)):
+    if size >= min(_COLLAPSED_SIZE, 0.75 / float(masses @ masses)):
         return []
     return [
         f"The tilt has collapsed to an effective sample size of {size:.2f} nodes, so later readings look worthless "

@@ -49,7 +49,7 @@ class NestedJudge:
         pairs = experiments // 2  # each truth is read twice, with opposite noise
         self.truths = np.repeat(pick(self.masses, (np.arange(pairs) + rng.random()) / pairs), 2).astype(np.int64)
         self._glance = np.arange(0, pairs, max(pairs // _GLANCE, 1)) * 2
-        self._sample = (self._glance[:, None] + [0, 1]).ravel()
+        self._sample = (self._glance[:, None] + np.arange(2)).ravel()
         self._noises = [self.noise.take(np.array([channel])) for channel in range(len(self.noise.sensor))]
         self._channels = [np.flatnonzero(self.noise.sensor == sensor) for sensor in range(len(self.rules.costs))]
         self._slots: list[tuple[Array, Array]] = []
@@ -101,7 +101,7 @@ class NestedJudge:
     def _experiments(
         self, grid: "_Grid", picks: Picks, which: Indices | slice, skipped: int = -1
     ) -> tuple[Table, Array]:
-        """The schedule's table of readings, and its values [experiments, rows]. A trial shares most rows with others."""
+        """The schedule's table of readings, and its values [experiments, rows]. Trials share most rows."""
         slots, times, channels = self._rows(picks, skipped)
         values = np.empty((len(self.truths[which]), len(slots)))
         if len(grid.values) > 4 * len(slots) + 64:

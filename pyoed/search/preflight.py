@@ -1,5 +1,7 @@
 """Checks that need a few integrations, made before a search starts."""
 
+from typing import Any
+
 import numpy as np
 
 from pyoed.arrays import Array, Mask
@@ -57,10 +59,10 @@ def check_visible(simulator: Simulator, criterion: Criterion, regimes: list[Arra
 def _connected(problem: Problem) -> Mask:
     """The parameters from which the equations lead to a sensor at all."""
 
-    def pattern(function: object, argument: int) -> Mask:
-        return np.array(function.jac_sparsity(0, argument), dtype=bool)  # type: ignore[attr-defined]
+    def pattern(function: Any, argument: int) -> Any:
+        return np.array(function.jac_sparsity(0, argument), dtype=bool)
 
-    equations, read = problem.equations, problem.schedule_rules.allowed.any(axis=0)[problem.noise.sensor]
+    equations, read = problem.equations, np.any(problem.schedule_rules.allowed, axis=0)[problem.noise.sensor]
     states, feeds = pattern(equations.output, 1)[read].any(axis=0), pattern(equations.rate, 1)
     while (more := states | feeds[states].any(axis=0)).sum() > states.sum():
         states = more

@@ -35,7 +35,7 @@ def even_weights(rules: ScheduleRules) -> Array:
     taken = rules.required.sum(axis=0)
     share = (rules.budget - taken @ rules.costs) / max(free.sum(axis=0) @ rules.costs, 1e-300)
     shares = np.minimum(share, (rules.caps - taken) / np.maximum(free.sum(axis=0), 1))
-    free &= (rules.crowding(rules.required.any(axis=1)) == 0)[:, None]
+    free &= (rules.crowding(np.any(rules.required, axis=1)) == 0)[:, None]
     return rules.required + 0.9 * free * np.clip(shares, 0, 1 / (rules.last - np.arange(len(rules.times))).max())
 
 

@@ -58,4 +58,4 @@ def _is_roomy(rules: ScheduleRules, count: int) -> bool:
 
 
 def _room(rules: ScheduleRules, chosen: Mask) -> float:
-    return rules.capacity(rules.crowding(chosen.any(axis=1)) == 0)
+    return rules.capacity(rules.crowding(np.any(chosen, axis=1)) == 0)

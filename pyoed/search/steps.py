@@ -35,7 +35,7 @@ class Laplace:
     def of(cls, simulator: Simulator, prior: ContinuousPrior, safe: Array, count: int, *stream: int) -> "Laplace":
         draws = Draws.of(prior, count, generator(*stream))
         last = simulator.readings(draws.nodes, safe, simulator.problem.times[-1:], strict=False)
-        draws = draws[np.isfinite(last).all(axis=(0, 1))]
+        draws = draws[np.all(np.isfinite(last), axis=(0, 1))]
         roots = prior.jacobian(draws.labels, draws.normals)
         return cls(simulator, draws.nodes, roots[:, :, roots.any(axis=(0, 1))])
 

@@ -75,8 +75,8 @@ def _emit(function: Any, tape: Tape) -> None:
     builder = ir.IRBuilder(function.append_basic_block())
     vectors, index = VectorMath(builder, LANES), ir.IntType(64)
     places: dict[int, list[int]] = {}
-    for place, node in enumerate(tape.results):
-        places.setdefault(node, []).append(place)
+    for place, result in enumerate(tape.results):
+        places.setdefault(result, []).append(place)
     values: list[Any] = []
     for node in tape.nodes:
         if node.operation == "constant":

@@ -38,7 +38,7 @@ class FisherEvaluator(BaseEvaluator):
         if not np.isfinite(matrices).all():
             return self.failure(controls, weights)
         values, d_matrices = self._criterion(matrices)
-        d_controls, d_weights = np.zeros(len(controls)), np.zeros(weights.shape)
+        d_controls, d_weights = np.zeros_like(controls, dtype=float), np.zeros(weights.shape)
         if gradient is not Gradient.NONE:
             pulled = slopes @ (d_matrices * spec.masses[:, None, None])
             by_channel = np.einsum("prd,prd->r", pulled, slopes).reshape(len(weights), -1)

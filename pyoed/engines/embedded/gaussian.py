@@ -198,14 +198,14 @@ class GaussianKernel:
             sizes = np.where(members, len(points), 1)
             count = int(sizes.prod())
             padded = np.arange(_CHUNK * math.ceil(count / _CHUNK))
-            choices.append(np.indices(sizes).reshape(group, count).T[padded % count])
+            choices.append(np.indices(tuple(sizes)).reshape(group, count).T[padded % count])
             shares.append(np.where(members, masses[choices[-1]], 1).prod(axis=1) * (padded < count))
             errors.append(points[choices[-1]] * members)
         starts = np.cumsum([0, *map(len, shares)])
         tables = (np.ascontiguousarray(np.concatenate(each)) for each in (choices, shares, errors))
         self._setup = (spec.noise.additive, points, configurations, starts, *tables)
         span, most = WIDTH * math.ceil(len(spec.masses) / WIDTH), len(shares[-1])
-        self._shapes = (
+        self._shapes: tuple[Any, ...] = (
             (group, span),
             span,
             (group, len(points), span),
@@ -217,5 +217,5 @@ class GaussianKernel:
         self._span, self._memory = span, (group + 1) * span * (span + WIDTH) + WIDTH
 
     def run(self, shared: Indices, pending: Mask, given: Any, results: Any) -> None:
-        arrays, live = tuple(map(np.empty, self._shapes)), np.empty(self._span, dtype=np.int64)
+        arrays, live = tuple(np.empty(shape) for shape in self._shapes), np.empty(self._span, dtype=np.int64)
         _stages(shared, pending, given, results, self._setup, arrays, live, scratch(self._memory))

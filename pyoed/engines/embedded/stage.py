@@ -29,7 +29,7 @@ class Stages:
         `every`; readings and masses only with `deep`.
         """
         stages, nodes = weights.size // self._group, readings.shape[2]
-        pending = weights.reshape(stages, -1).any(axis=1) | every
+        pending = np.any(weights.reshape(stages, -1), axis=1) | every
         results = (np.zeros(stages), np.zeros(readings.shape), np.zeros((stages, nodes)), np.zeros(weights.shape))
         given = (readings, masses, weights, self._group, every, deep)
         for kernel in self._kernels:

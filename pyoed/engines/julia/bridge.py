@@ -73,7 +73,8 @@ class Bridge:
         words, texts = array("q"), []
         for item in message:
             if isinstance(item, str):
-                texts.append(item := np.frombuffer(item.encode(), dtype=np.uint8))
+                item = np.frombuffer(item.encode(), dtype=np.uint8)
+                texts.append(item)  # alive until the call returns
             if isinstance(item, np.ndarray):
                 words.append(item.ctypes.data)
                 words.extend(item.shape[::-1])
