@@ -14,9 +14,10 @@ import LinearSolve
 import OrdinaryDiffEqRosenbrock
 import OrdinaryDiffEqTsit5
 import SciMLBase
+using ForwardDiff: Dual
 using FunctionWrappers: FunctionWrapper
 using JuMP: MOI
-using LinearAlgebra: Diagonal, I, SymTridiagonal, Symmetric, eigen, norm, svd
+using LinearAlgebra: Diagonal, SymTridiagonal, Symmetric, eigen, norm, svd
 using OrdinaryDiffEqCore: perform_step!
 using OrdinaryDiffEqRosenbrock: Rodas5P
 using OrdinaryDiffEqTsit5: Tsit5
@@ -28,6 +29,11 @@ using Sobol: SobolSeq, next!
 using SparseArrays: SparseMatrixCSC, nzrange, sparse
 using SpecialFunctions: erf, erfc
 using Statistics: mean, quantile, std
+
+export Model, Sensor, Control, Problem, Design, Mixture, Samples, HermiteNodes, SobolNodes
+export Inst, Tilt, Linearised, AOptimal, DOptimal, EOptimal
+export optimize, round_design, score, simulate, information_gain
+export Objective, Result, InformationGain
 
 include("engine/vector_math.jl")
 include("engine/spec.jl")
@@ -52,6 +58,22 @@ include("engine/surrogates.jl")
 include("engine/fisher.jl")
 include("engine/relaxed.jl")
 
+include("problem/checks.jl")
+include("problem/model.jl")
+include("problem/prior.jl")
+include("problem/lanewise.jl")
+include("problem/systems.jl")
+include("problem/problem.jl")
+include("problem/design.jl")
+include("criteria.jl")
+include("evaluate/score.jl")
+include("evaluate/information.jl")
+include("search/program.jl")
+include("search/rounding.jl")
+include("search/optimize.jl")
+include("show.jl")
+
 include("bridge.jl")
+include("precompile.jl")
 
 end

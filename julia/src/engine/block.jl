@@ -1,15 +1,15 @@
 # A block of lanes that share their steps, and the trail that its adjoint walks back.
 
 const MOST_GROUPS = 8
-const INSIDE = 1e-11  # the ends of a step are evaluated this share inside it, on their side of a kink
-const HUGE = 1e30
+const INSIDE = 1.0e-11 # the ends of a step are evaluated this share inside it, on their side of a kink
+const HUGE = 1.0e30
 
 "The states at the stages of every accepted step, and before and after each grid point's jump."
 mutable struct Trail
     const states::Vector{Float64}
-    const steps::Vector{NTuple{2, Float64}}  # the start and the length of each
-    const failed_at::Vector{Float64}  # by lane; Inf until it fails
-    top::Int  # vectors in use
+    const steps::Vector{NTuple{2, Float64}} # the start and the length of each
+    const failed_at::Vector{Float64}        # by lane; Inf until it fails
+    top::Int                                # vectors in use
     stiff::Bool
 end
 
@@ -26,15 +26,15 @@ mutable struct Block
     groups::Int
     states::Int
     inputs::Int
-    earliest::Float64  # of the step under way
+    earliest::Float64 # of the step under way
     latest::Float64
-    unrecorded::Int  # how many more of the rate's arguments are copied to `record`
+    unrecorded::Int # how many more of the rate's arguments are copied to `record`
     record::Strip
     u::Strip
     p::Strip
-    errors::Strip  # each lane's error in the last step, over what `rtol = 1` allows
-    out::Strip  # outputs, or their cotangents
-    back::Strip  # the cotangents of the states and then of the inputs
+    errors::Strip # each lane's error in the last step, over what `rtol = 1` allows
+    out::Strip    # outputs, or their cotangents
+    back::Strip   # the cotangents of the states and then of the inputs
     spare::Strip  # for the stepper
     system::System
     Block() = new()
@@ -95,7 +95,13 @@ end
 Fill `block.errors` from `estimate(index)`, the step's error in one vector of the state, and give
 the largest. It is huge where anything is not finite, and zero for lanes that have failed before.
 """
-@inline function measure!(estimate::F, block::Block, trail::Trail, old::Strip, new::Strip) where {F}
+@inline function measure!(
+    estimate::F,
+    block::Block,
+    trail::Trail,
+    old::Strip,
+    new::Strip,
+) where {F}
     groups, floors, largest = block.groups, block.system.floors, Lanes(0.0)
     for g in 1:groups
         worst, poison = Lanes(0.0), Lanes(0.0)

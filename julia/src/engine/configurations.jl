@@ -1,14 +1,14 @@
 # The sensor configurations of a stage whose noise is Gaussian and constant.
 
-const MOST_PAIRED_NODES = 1024  # past this, tables of all pairs of nodes take too much memory
+const MOST_PAIRED_NODES = 1024 # past this, tables of all pairs of nodes take too much memory
 
 "The sensors that are on, and the tensor product of their noise rules."
 struct Configuration
     sensors::Vector{Int}
     channels::Vector{Int}
-    nodes::Matrix{Int}  # (sensors, columns): each sensor's noise node
-    errors::Matrix{Float64}  # (channels, columns)
-    masses::Vector{Float64}  # (columns)
+    nodes::Matrix{Int}      # (sensors, columns): each sensor's noise node
+    errors::Matrix{Float64} # (channels, columns)
+    masses::Vector{Float64} # (columns)
 end
 
 is_plain(noise::Noise) = noise.family == GAUSSIAN && noise.proportional == 0
@@ -18,7 +18,10 @@ function configurations(spec::StageSpec, sensors::UnitRange{Int})
     plain = all(c -> is_plain(spec.noise[c]), channels_of(spec, sensors))
     count = plain && length(spec.masses) <= MOST_PAIRED_NODES ? 2^length(sensors) - 1 : 0
     return Configuration[
-        Configuration(spec.rules, [d for (bit, d) in enumerate(sensors) if isodd(code >> (bit - 1))])
+        Configuration(
+            spec.rules,
+            [d for (bit, d) in enumerate(sensors) if isodd(code >> (bit - 1))],
+        )
         for code in 1:count
     ]
 end

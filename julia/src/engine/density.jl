@@ -3,15 +3,20 @@
 "What the density needs of a reading. For counts the rate is both the centre and the scale."
 struct Location
     centre::Lanes
-    inverse::Lanes  # of the scale
+    inverse::Lanes # of the scale
     log_scale::Lanes
-    growth::Lanes  # the derivative of `log_scale` in the reading
+    growth::Lanes # the derivative of `log_scale` in the reading
 end
 
 @inline function Location(noise::Noise, reading::Lanes)
     if noise.family == POISSON
         rate = larger(reading, 0.0) + LEAST_RATE
-        return Location(rate, 1.0 / rate, quick_log(rate), select(reading > 0.0, 1.0 / rate, 0.0))
+        return Location(
+            rate,
+            1.0 / rate,
+            quick_log(rate),
+            select(reading > 0.0, 1.0 / rate, 0.0),
+        )
     end
     spread = noise.proportional * reading
     variance = muladd(spread, spread, noise.additive^2)
@@ -40,5 +45,6 @@ end
     else
         (noise.df + 1) * error / muladd(error, error, noise.df)
     end
-    return -pull * at.inverse, muladd(pull, at.inverse, muladd(pull, error, -1.0) * at.growth)
+    return -pull * at.inverse,
+        muladd(pull, at.inverse, muladd(pull, error, -1.0) * at.growth)
 end

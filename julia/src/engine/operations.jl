@@ -58,7 +58,7 @@ const BINARY = Dict{Symbol, Function}(
     :lt => (a::Lanes, b::Lanes) -> truth(a < b),
     :le => (a::Lanes, b::Lanes) -> truth(a <= b),
     :eq => (a::Lanes, b::Lanes) -> truth(a == b),
-    :ne => (a::Lanes, b::Lanes) -> truth(!(a == b)),
+    :ne => (a::Lanes, b::Lanes) -> truth(differ(a, b)),
     :and => (a::Lanes, b::Lanes) -> truth(!((a == 0.0) | (b == 0.0))),
     :or => (a::Lanes, b::Lanes) -> truth(!((a == 0.0) & (b == 0.0))),
     :if_else_zero => (a::Lanes, b::Lanes) -> select(a == 0.0, 0.0, b),

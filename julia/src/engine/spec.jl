@@ -2,18 +2,21 @@
 # and indices from 1.
 
 "A stage may leave out nodes of less mass."
-const NEGLIGIBLE_MASS = 1e-16
+const NEGLIGIBLE_MASS = 1.0e-16
 "With a unit diagonal, a Fisher matrix knows nothing along eigenvalues below this share of the largest."
-const SINGULAR = 1e-13
+const SINGULAR = 1.0e-13
 "A Poisson channel's rate is `max(reading, 0) + LEAST_RATE`."
-const LEAST_RATE = 1e-9
+const LEAST_RATE = 1.0e-9
 
 """
 A function `(t, groups, x, u, p, seed, result)` on `groups` vectors of lanes. Element `i` of
 group `g` is at `(i - 1) * groups + g` of its strip, but `u` holds single numbers that all
 lanes share. The wrapper hides the model's type, so the solvers are compiled only once.
 """
-const Kernel = FunctionWrapper{Nothing, Tuple{Float64, Int, Strip, Strip, Strip, Strip, Strip}}
+const Kernel = FunctionWrapper{
+    Nothing,
+    Tuple{Float64, Int, Strip, Strip, Strip, Strip, Strip},
+}
 
 "The rate, the jump and the output of a system, or the adjoint of each."
 struct Kernels
@@ -38,9 +41,9 @@ end
 "At each grid point, in this order: the controls change, the state jumps, readings are taken."
 struct Timeline
     grid::Vector{Float64}
-    control_index::Matrix{Int}  # (inputs, points)
+    control_index::Matrix{Int} # (inputs, points)
     jumps::Vector{Bool}
-    restarts::Vector{Bool}  # where the rate or the state may be discontinuous
+    restarts::Vector{Bool} # where the rate or the state may be discontinuous
     readings::Vector{Int}  # the grid point of each reading
     longest_step::Float64
 end
@@ -49,13 +52,16 @@ end
 struct Batch
     system::System
     timeline::Timeline
-    parameters::Matrix{Float64}  # (parameters, lanes)
+    parameters::Matrix{Float64} # (parameters, lanes)
     rtol::Float64
 end
 
 lane_count(batch::Batch) = size(batch.parameters, 2)
-reading_size(batch::Batch) =
-    (lane_count(batch), batch.system.outputs, length(batch.timeline.readings))
+reading_size(batch::Batch) = (
+    lane_count(batch),
+    batch.system.outputs,
+    length(batch.timeline.readings),
+)
 
 @enum Family GAUSSIAN STUDENT LAPLACE POISSON
 
@@ -70,7 +76,7 @@ end
 "A sensor's channels, and a quadrature of mean zero for their unit noise."
 struct NoiseRule
     channels::UnitRange{Int}
-    errors::Matrix{Float64}  # (the sensor's channels, noise nodes)
+    errors::Matrix{Float64} # (the sensor's channels, noise nodes)
     masses::Vector{Float64}
 end
 
@@ -80,9 +86,9 @@ the exponent sums `weight * dot(slopes, offsets[:, k])^2` over the channels of e
 With `keep > 0`, alpha is lowered as far as needed to keep that share of the effective size.
 """
 struct TiltSpec
-    centres::Batch  # a weighted tangent system, with a lane for each direction of each centre
-    centre::Vector{Int}  # of each node
-    offsets::Matrix{Float64}  # (directions, nodes)
+    centres::Batch # a weighted tangent system, with a lane for each direction of each centre
+    centre::Vector{Int} # of each node
+    offsets::Matrix{Float64} # (directions, nodes)
     alpha::Float64
     keep::Float64
 end
@@ -104,11 +110,11 @@ end
 `f` is `tr(V)`, `-logdet(V)`, or one over the `sharpness`-norm of the eigenvalues of `V`.
 """
 struct FisherSpec
-    points::Batch  # a weighted tangent system, with a lane for each direction of each point
+    points::Batch # a weighted tangent system, with a lane for each direction of each point
     masses::Vector{Float64}
-    sensor::Vector{Int}  # of each channel
-    base::Array{Float64, 3}  # (directions, directions, points)
-    targets::Array{Float64, 3}  # (directions, targets, points)
+    sensor::Vector{Int}        # of each channel
+    base::Array{Float64, 3}    # (directions, directions, points)
+    targets::Array{Float64, 3} # (directions, targets, points)
     kind::FisherKind
     offset::Float64
     sharpness::Float64
@@ -130,14 +136,18 @@ struct Gradient
 end
 
 struct Evaluation
-    value::Float64  # NaN when a trajectory failed
+    value::Float64 # NaN when a trajectory failed
     d_controls::Vector{Float64}
-    d_weights::Matrix{Float64}  # (sensors, times)
+    d_weights::Matrix{Float64} # (sensors, times)
     effective_size::Float64
 end
 
-failure(controls, weights) =
-    Evaluation(NaN, fill(NaN, length(controls)), fill(NaN, size(weights)), NaN)
+failure(controls, weights) = Evaluation(
+    NaN,
+    fill(NaN, length(controls)),
+    fill(NaN, size(weights)),
+    NaN,
+)
 
 "One criterion on one timeline, for `evaluate` and `solve`. It belongs to one task."
 abstract type Evaluator end

@@ -11,18 +11,26 @@ What the tables need of each channel, in planes of `groups` vectors: the four fi
 struct Facts
     start::Strip
     groups::Int
-    planes::Int  # of one channel
+    planes::Int # of one channel
 end
 
 plane_count(spec::StageSpec) = 4 + 4 * maximum(rule -> length(rule.masses), spec.rules)
 
-@inline plane(facts::Facts, c::Int, index::Int) =
-    facts.start + ((c - 1) * facts.planes + index - 1) * facts.groups
-@inline rule_fact(facts::Facts, c::Int, q::Int, index::Int, g::Int) = plane(facts, c, 4q + index)[g]
-@inline truths(facts::Facts, c::Int, g::Int) =
-    Location(ntuple(index -> plane(facts, c, index)[g], Val(4))...)
-@inline rival(facts::Facts, c::Int, l::Int) =
-    Location(ntuple(index -> Lanes(number(plane(facts, c, index), l)), Val(4))...)
+@inline plane(facts::Facts, c::Int, index::Int) = facts.start +
+    ((c - 1) * facts.planes + index - 1) * facts.groups
+@inline rule_fact(facts::Facts, c::Int, q::Int, index::Int, g::Int) = plane(
+    facts,
+    c,
+    4q + index,
+)[g]
+@inline truths(facts::Facts, c::Int, g::Int) = Location(ntuple(
+    index -> plane(facts, c, index)[g],
+    Val(4),
+)...)
+@inline rival(facts::Facts, c::Int, l::Int) = Location(ntuple(
+    index -> Lanes(number(plane(facts, c, index), l)),
+    Val(4),
+)...)
 
 function prepare!(facts::Facts, spec::StageSpec, stage::Stage, sensor::Int)
     rule = spec.rules[sensor]
@@ -35,8 +43,10 @@ function prepare!(facts::Facts, spec::StageSpec, stage::Stage, sensor::Int)
             end
             for (q, mass) in enumerate(rule.masses)
                 shift = rule.errors[row, q] / inverse
-                plane(facts, c, 4q + 1)[g], plane(facts, c, 4q + 2)[g] = centre + shift, 1 + shift * growth
-                plane(facts, c, 4q + 3)[g], plane(facts, c, 4q + 4)[g] = Lanes(mass), Lanes(0.0)
+                plane(facts, c, 4q + 1)[g], plane(facts, c, 4q + 2)[g] = centre + shift,
+                    1 + shift * growth
+                plane(facts, c, 4q + 3)[g], plane(facts, c, 4q + 4)[g] = Lanes(mass),
+                    Lanes(0.0)
             end
         end
         spec.noise[c].family == POISSON || continue
@@ -52,7 +62,14 @@ function prepare!(facts::Facts, spec::StageSpec, stage::Stage, sensor::Int)
 end
 
 "Write the sensor's table for the true nodes of vector `g`."
-function fill_table!(table::Strip, facts::Facts, spec::StageSpec, stage::Stage, sensor::Int, g::Int)
+function fill_table!(
+    table::Strip,
+    facts::Facts,
+    spec::StageSpec,
+    stage::Stage,
+    sensor::Int,
+    g::Int,
+)
     rule, n = spec.rules[sensor], stage.count
     fill_strip!(table, 1.0, n)
     table[n + 1] = Lanes(1 - weight(stage, sensor))
@@ -66,7 +83,8 @@ function fill_table!(table::Strip, facts::Facts, spec::StageSpec, stage::Stage, 
                 row[l] += log_density(noise, value, rival(facts, c, l)) - own
             end
         end
-        for l in 1:n  # the bounds keep the products of tables from overflow and from subnormals
+        for l in 1:n
+            # the bounds keep the products of tables from overflow and from subnormals
             row[l] = quick_exp(smaller(larger(row[l], -300.0), 150.0))
         end
         row[n + 1] = weight(stage, sensor) * rule_fact(facts, first(rule.channels), q, 3, g)
@@ -77,7 +95,16 @@ end
 Pull a table's cotangent `back` to the weight and, in a deep stage, to the readings. The share of
 each column goes to `others`, which has a vector for each node of each channel.
 """
-function pull_table!(others::Strip, table::Strip, back::Strip, facts::Facts, spec, stage::Stage, sensor, g)
+function pull_table!(
+    others::Strip,
+    table::Strip,
+    back::Strip,
+    facts::Facts,
+    spec,
+    stage::Stage,
+    sensor,
+    g,
+)
     rule, n = spec.rules[sensor], stage.count
     slope = -back[n + 1]
     for q in eachindex(rule.masses)
@@ -86,7 +113,9 @@ function pull_table!(others::Strip, table::Strip, back::Strip, facts::Facts, spe
     add_weight_slope!(stage, sensor, sum(slope))
     stage.deep || return
     for c in rule.channels, q in eachindex(rule.masses)
-        noise, value, other = spec.noise[c], rule_fact(facts, c, q, 1, g), others + (c - 1) * n
+        noise, value, other = spec.noise[c],
+            rule_fact(facts, c, q, 1, g),
+            others + (c - 1) * n
         row, row_back = table + q * (n + 1), back + q * (n + 1)
         shares = by_value = Lanes(0.0)
         for l in 1:n
@@ -98,8 +127,10 @@ function pull_table!(others::Strip, table::Strip, back::Strip, facts::Facts, spe
         end
         own = density_slopes(noise, value, truths(facts, c, g))
         by_mass = weight(stage, sensor) * row_back[n + 1] * rule_fact(facts, c, q, 4, g)
-        channel(stage, stage.d_readings, c)[g] +=
-            (by_value - shares * own[1]) * rule_fact(facts, c, q, 2, g) - shares * own[2] + by_mass
+        channel(stage, stage.d_readings, c)[g] += (by_value - shares * own[1]) *
+            rule_fact(facts, c, q, 2, g) -
+            shares * own[2] +
+            by_mass
     end
     return
 end

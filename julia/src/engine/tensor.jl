@@ -7,7 +7,9 @@
 # The masses times all tables but the last are multiplied out, level by level; the last is a
 # matrix product.
 
-const CHUNK = 6  # rows of the last table that stay in registers together
+# fatou-ignore-file unused-binding: `@nexprs` numbers the names that it binds
+
+const CHUNK = 6 # rows of the last table that stay in registers together
 
 row_count(rule::NoiseRule) = length(rule.masses) + 1
 
@@ -22,7 +24,9 @@ function tensor_rows(spec::StageSpec, sensors::UnitRange{Int})
 end
 
 function tensor_spare(spec::StageSpec, sensors::UnitRange{Int})
-    (height, levels), nodes, channels = tensor_rows(spec, sensors), length(spec.masses), length(spec.noise)
+    (height, levels), nodes, channels = tensor_rows(spec, sensors),
+        length(spec.masses),
+        length(spec.noise)
     rows = 2 * (length(sensors) * height + levels) + channels + 1
     return channels * plane_count(spec) * groups_of(nodes) + rows * (nodes + 1)
 end
@@ -31,13 +35,21 @@ end
 The information from `count` rows on the left and `height` on the right. The cotangent of each
 lies `shift` vectors on; unless `deep`, only the column of probabilities gets one.
 """
-function contract!(left::Strip, right::Strip, count::Int, height::Int, n::Int, shift::Int, deep::Bool)
+function contract!(
+    left::Strip,
+    right::Strip,
+    count::Int,
+    height::Int,
+    n::Int,
+    shift::Int,
+    deep::Bool,
+)
     information = Lanes(0.0)
     for r in 0:(count - 1), start in 0:CHUNK:(height - 1)
         a = left + r * (n + 1)
         Base.Cartesian.@nexprs 6 j -> begin
             b_j = right + (start + j - 1) * (n + 1)
-            sum_j = Lanes(1e-300)
+            sum_j = Lanes(1.0e-300)
         end
         for l in 1:n
             Base.Cartesian.@nexprs 6 j -> (sum_j = muladd(a[l], b_j[l], sum_j))
@@ -65,7 +77,15 @@ function contract!(left::Strip, right::Strip, count::Int, height::Int, n::Int, s
 end
 
 "Pull the cotangent of the next level, which follows `level`, back to `level` and `table`."
-function pull_level!(level::Strip, table::Strip, count::Int, height::Int, n::Int, shift::Int, deep::Bool)
+function pull_level!(
+    level::Strip,
+    table::Strip,
+    count::Int,
+    height::Int,
+    n::Int,
+    shift::Int,
+    deep::Bool,
+)
     for r in 0:(count - 1), q in 0:(height - 1)
         a, b = level + r * (n + 1), table + q * (n + 1)
         back = level + ((count + r * height + q) * (n + 1) + shift)
@@ -78,7 +98,9 @@ end
 
 function tensor_information!(spec::StageSpec, stage::Stage)
     (; sensors, groups, deep) = stage
-    (height, levels), n, channels = tensor_rows(spec, sensors), stage.count, length(spec.noise)
+    (height, levels), n, channels = tensor_rows(spec, sensors),
+        stage.count,
+        length(spec.noise)
     facts = Facts(stage.spare, groups, plane_count(spec))
     others = plane(facts, channels + 1, 1)
     mass_back = others + channels * n
@@ -99,7 +121,12 @@ function tensor_information!(spec::StageSpec, stage::Stage)
             d == last(sensors) && break
             rows, next = row_count(spec.rules[d]), level + count * (n + 1)
             for r in 0:(count - 1), q in 0:(rows - 1)
-                multiply!(next + (r * rows + q) * (n + 1), level + r * (n + 1), table(d) + q * (n + 1), n + 1)
+                multiply!(
+                    next + (r * rows + q) * (n + 1),
+                    level + r * (n + 1),
+                    table(d) + q * (n + 1),
+                    n + 1,
+                )
             end
             level, count = next, count * rows
         end

@@ -7,7 +7,7 @@ struct Workspace
     live::Vector{Int}
     trail::Trail
     block::Block
-    explicit::Dict{Int, Any}  # steppers, by the length of their state
+    explicit::Dict{Int, Any} # steppers, by the length of their state
     stiff::Dict{Int, Any}
 end
 
@@ -15,8 +15,8 @@ Workspace() = Workspace(Float64[], Int[], Trail(), Block(), Dict(), Dict())
 
 const WORKSPACES = Workspace[]
 const WORKSPACES_LOCK = Threads.SpinLock()
-const KEPT_NUMBERS = 2^23  # a workspace that grew larger is not kept
-const PATIENCE = 20_000  # looks at a busy helper before sleeping on it
+const KEPT_NUMBERS = 2^23 # a workspace that grew larger is not kept
+const PATIENCE = 20_000   # looks at a busy helper before sleeping on it
 
 const Job = FunctionWrapper{Nothing, Tuple{Workspace, Int}}
 
@@ -55,7 +55,7 @@ function together(job::Job, count::Int, threads::Int)
         next[] = count + 1
         started = [task for (taken, task) in helpers if Threads.atomic_xchg!(taken, 1) == 1]
         foreach(outlast, started)
-        foreach(wait, started)  # this throws what a helper threw
+        foreach(wait, started) # this throws what a helper threw
     end
     return
 end

@@ -21,8 +21,11 @@ Strip(array::Array{Float64}) = Strip(pointer(array))
 
 "The `i`th single number of a strip."
 @inline number(strip::Strip, i::Int) = unsafe_load(strip.start, i)
-@inline setnumber!(strip::Strip, value::Float64, i::Int) =
-    unsafe_store!(strip.start, value, i)
+@inline setnumber!(strip::Strip, value::Float64, i::Int) = unsafe_store!(
+    strip.start,
+    value,
+    i,
+)
 
 "The number of vectors that hold `count` lanes."
 groups_of(count::Int) = cld(count, WIDTH)
@@ -40,7 +43,9 @@ end
 end
 
 "The first address in `array` that starts a cache line; it is at most one vector in."
-aligned(array::Vector{Float64}) = Strip(Ptr{Float64}((UInt(pointer(array)) + 63) & ~UInt(63)))
+aligned(array::Vector{Float64}) = Strip(Ptr{Float64}(
+    (UInt(pointer(array)) + 63) & ~UInt(63),
+))
 
 "At least `count` vectors of `array`, whose old contents are lost."
 function reserve!(array::Vector{Float64}, count::Int)
@@ -54,9 +59,12 @@ end
 @inline larger(a::Lanes, b) = select(a > b, a, b)
 @inline smaller(a::Lanes, b) = select(a < b, a, b)
 
+# fatou-ignore comparison-negation: the `!=` of SIMD.jl does not hold where either is NaN
+@inline differ(a::Lanes, b) = !(a == b)
+
 const LN2_HIGH = Float64(Float32(log(2)))
 const LN2_LOW = Float64(log(big(2)) - LN2_HIGH)
-const ROUNDER = 1.5 * 2.0^52  # adding it leaves the nearest integer in the low bits
+const ROUNDER = 1.5 * 2.0^52 # adding it leaves the nearest integer in the low bits
 const EXP_SERIES = ntuple(j -> 1 / factorial(j - 1), 13)
 const ATANH_SERIES = ntuple(j -> 2 / (2j - 1), 10)
 const ROOT_HALF = reinterpret(Int64, sqrt(0.5))

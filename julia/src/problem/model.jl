@@ -1,0 +1,82 @@
+# The model, its sensors and its controls.
+
+"""
+    Model(dynamics; states, parameters, controls = ())
+
+The ODE `dx/dt = dynamics(t, x, u, p)`, which starts at `t = 0`.
+
+`x`, `u` and `p` are named tuples. `dynamics` returns a named tuple by state, or a tuple or vector
+in their order. It is differentiated by ForwardDiff, so it must not insist on `Float64`.
+`states` is a named tuple of initial values, each a number or a function `(u, p)`.
+"""
+struct Model
+    dynamics::Function
+    states::NamedTuple
+    parameters::Tuple{Vararg{Symbol}}
+    controls::Tuple{Vararg{Symbol}}
+end
+
+function Model(dynamics::Function; states::NamedTuple, parameters, controls = ())
+    check_count("The number of states", length(states), 200)
+    check_count("The number of parameters", length(parameters), 50)
+    for (name, value) in pairs(states)
+        value isa Function || checked("The initial value of $name", value)
+    end
+    allunique(parameters) && allunique(controls) ||
+        refuse("A parameter or a control is named twice. Give each once.")
+    return Model(
+        dynamics,
+        states,
+        Tuple(map(Symbol, parameters)),
+        Tuple(map(Symbol, controls)),
+    )
+end
+
+"""
+    Sensor(output; sigma, relative = 0, cost = 1, budget = Inf)
+
+A reading of `output`, a state's name or a function `(t, x, u, p)`, with Gaussian noise of variance
+`sigma^2 + (relative * output)^2`. Each takes `cost` from the problem's budget, and at most
+`budget` of them are taken.
+"""
+struct Sensor
+    output::Union{Symbol, Function}
+    noise::Noise
+    cost::Float64
+    budget::Float64
+end
+
+function Sensor(output; sigma::Real, relative::Real = 0, cost::Real = 1, budget::Real = Inf)
+    output isa Union{Symbol, Function} ||
+        refuse(
+            "A sensor's output is a state's name, such as :prey, or a function (t, x, u, p); got $(repr(output)).",
+        )
+    additive = checked("A sensor's sigma", sigma; above = 0)
+    noise = Noise(
+        GAUSSIAN,
+        additive,
+        checked("A sensor's relative noise", relative; least = 0),
+        0.0,
+    )
+    budget == Inf || checked("A sensor's budget", budget; least = 0)
+    return Sensor(output, noise, checked("A sensor's cost", cost; above = 0), budget)
+end
+
+variance(noise::Noise, reading) = noise.additive^2 + (noise.proportional * reading)^2
+
+"""
+    Control(low, high; intervals = 1)
+
+An input between `low` and `high` that is constant on each of `intervals` equal parts of the horizon.
+"""
+struct Control
+    low::Float64
+    high::Float64
+    intervals::Int
+    function Control(low::Real, high::Real; intervals::Integer = 1)
+        checked("A control's low", low) <= checked("A control's high", high) ||
+            refuse("A control's bounds are reversed: low = $low, high = $high. Swap them.")
+        check_count("A control's intervals", intervals, 2000)
+        return new(low, high, intervals)
+    end
+end

@@ -1,0 +1,115 @@
+# From fractional weights to a feasible schedule, and exchanges that improve it.
+
+const LEAST_WEIGHT = 0.02 # smaller weights are the interior-point method's residue
+const TRIED = 3           # candidates for each exchange
+
+"The readings (sensors, times) that could be added to those `chosen`."
+function open_readings(problem::Problem, chosen::Matrix{Float64})
+    counts, times = vec(sum(chosen; dims = 2)), problem.times
+    used = times[vec(any(>(0), chosen; dims = 1))]
+    left = problem.budget * (1 + SLACK) - counts' * costs(problem)
+    affordable = (costs(problem) .<= left) .& (counts .+ 1 .<= caps(problem) .* (1 + SLACK))
+    spaced = [
+        !any(other -> is_crowded(time - other, problem.min_spacing), used)
+        for time in times
+    ]
+    return affordable .& spaced' .& (chosen .== 0)
+end
+
+"The `count` open readings with the best finite scores."
+function best_open(
+    problem::Problem,
+    chosen::Matrix{Float64},
+    scores::Matrix{Float64},
+    count::Int,
+)
+    open = findall(vec(open_readings(problem, chosen) .& isfinite.(scores)))
+    return partialsort!(open, 1:min(count, length(open)); by = i -> -scores[i])
+end
+
+"Add the best open reading by `scores(chosen)` for as long as there is one."
+function fill_schedule!(scores, problem::Problem, chosen::Matrix{Float64})
+    while !isempty(
+            begin
+                best = best_open(problem, chosen, scores(chosen), 1)
+            end,
+        )
+        chosen[only(best)] = 1
+    end
+    return chosen
+end
+
+function round_weights(problem::Problem, weights::Matrix{Float64})
+    return fill_schedule!(
+        Returns(ifelse.(weights .> LEAST_WEIGHT, weights, -Inf)),
+        problem,
+        zero(weights),
+    )
+end
+
+"""
+    round_design(problem, design) -> Design
+
+A feasible design of whole readings: those of `design` by falling weight, as far as the budget and
+the spacing allow. Each moves to the nearest candidate time.
+"""
+function round_design(problem::Problem, design::Design)
+    weights = zeros(length(problem.sensors), length(problem.times))
+    for (; time, sensor, weight) in design.schedule
+        weights[
+            sensor_index(problem, sensor),
+            argmin(abs.(problem.times .- time)),
+        ] += weight
+    end
+    return Design(problem, flat_controls(problem, design), round_weights(problem, weights))
+end
+
+function merit(judge::Evaluator, controls::Vector{Float64}, weights::Matrix{Float64})
+    value = first(merit(
+        judge.spec,
+        evaluate(judge, controls, weights, Gradient(false, false)).value,
+    ))
+    return isnan(value) ? -Inf : value
+end
+
+"Roughly what each reading would add, for its cost."
+function promise(
+    problem::Problem,
+    judge::Evaluator,
+    controls::Vector{Float64},
+    chosen::Matrix{Float64},
+)
+    found = evaluate(judge, controls, chosen, Gradient(false, true))
+    return last(merit(judge.spec, found.value)) .* found.d_weights ./ costs(problem)
+end
+
+"Try other readings in the place of each, and spend what is left of the budget."
+function exchange!(
+    problem::Problem,
+    judge::Evaluator,
+    controls::Vector{Float64},
+    chosen::Matrix{Float64},
+)
+    spend!() = fill_schedule!(
+        each -> promise(problem, judge, controls, each),
+        problem,
+        chosen,
+    )
+    for old in findall(>(0), vec(spend!()))
+        best, height = old, merit(judge, controls, chosen)
+        chosen[old] = 0
+        for new in best_open(
+                problem,
+                chosen,
+                promise(problem, judge, controls, chosen),
+                TRIED,
+            )
+            chosen[new] = 1
+            trial = merit(judge, controls, chosen)
+            trial > height && ((best, height) = (new, trial))
+            chosen[new] = 0
+        end
+        chosen[best] = 1
+    end
+    return spend!()
+end
