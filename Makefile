@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: demo test lint benchmark
+.PHONY: demo julia test lint benchmark
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -11,6 +11,9 @@ $(READY): pyproject.toml
 
 demo: $(READY)
 	$(BIN)/pyoed demo
+
+julia: $(READY)
+	$(BIN)/pyoed setup
 
 test: lint
 	$(BIN)/python -m pytest

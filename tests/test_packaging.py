@@ -1,0 +1,59 @@
+"""The wheel, unpacked outside the checkout."""
+
+import hashlib
+import json
+import os
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+
+
+@pytest.fixture(scope="module")
+def installed(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("wheel")
+    subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", folder], cwd=ROOT, check=True)
+    zipfile.ZipFile(next(folder.glob("*.whl"))).extractall(folder / "site")
+    return folder / "site"
+
+
+def run_in(site, code):
+    """With the checkout off the path."""
+    start = f"import sys; sys.path[:] = [{str(site)!r}, *(p for p in sys.path if p != {str(ROOT)!r})]\n"
+    done = subprocess.run(
+        [sys.executable, "-P", "-c", start + code], cwd=site.parent, env=os.environ, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout.split("\n")
+
+
+def test_juliapkg_finds_the_julia_package_in_the_wheel(installed):
+    code = "import juliapkg.deps as d; print(*(p.path for p in d.find_requirements()[1] if p.name == 'PyOED'))"
+    folder = Path(run_in(installed, code)[-2])
+    assert folder.is_relative_to(installed) and (folder / "Project.toml").is_file()
+    sources = [{path.relative_to(each) for path in each.glob("src/**/*.jl")} for each in (folder, ROOT / "julia")]
+    assert sources[0] == sources[1]
+
+
+def test_the_wheel_designs(installed, engine):
+    code = (
+        "import pyoed; problem = pyoed.examples.load('lotka-lognormal'); print(pyoed.__file__)\n"
+        f"print(pyoed.optimize(problem, 'linearised', starts=1, engine={engine!r}).engine)"
+    )
+    origin, used, _ = run_in(installed, code)
+    assert Path(origin).is_relative_to(installed) and used == engine
+
+
+def test_juliapkg_json_changes_with_the_julia_project():
+    """juliapkg resolves again only when this file's hash changes."""
+    digest = hashlib.sha256((ROOT / "julia" / "Project.toml").read_text("utf-8").encode()).hexdigest()
+    assert json.loads((ROOT / "pyoed" / "juliapkg.json").read_text())["project_sha256"] == digest
+
+
+def test_importing_starts_no_engine():
+    code = "import sys, pyoed; print(sorted({'casadi', 'numba', 'juliacall', 'matplotlib'} & set(sys.modules)))"
+    assert run_in(ROOT, code)[0] == "[]"
