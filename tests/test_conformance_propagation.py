@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from literal import slopes, trajectory
-from models import assert_gradients, everything, tank, tank_states
+from models import assert_gradients, everything, linear, linear_gain, tank, tank_states
 from scipy import optimize, special, stats
 
 import pyoed
@@ -192,3 +192,10 @@ def test_controls_that_blow_up_do_not_lose_the_design(engine, criterion):
     result = pyoed.optimize(problem, criterion, starts=3, engine=engine)
     assert 0.6 < result.design.controls["heat"][0] < 1.12
     assert np.isfinite(result.value)
+
+
+def test_a_state_that_stays_at_zero_under_the_reference(engine):
+    prior = {"p0": stats.norm(), "p1": stats.norm()}
+    problem, matrix = linear(2, sigma=3, prior=prior, nodes=pyoed.GaussHermite(20), rtol=1e-10)
+    found = pyoed.score(problem, everything(problem), "tilt", engine=engine)
+    assert found == pytest.approx(linear_gain(matrix, 3), rel=1e-3)

@@ -7,16 +7,7 @@ first; indices start at 0. pyoed/engines/julia/marshal.py writes what is read he
 module Bridge
 
 using SparseArrays: SparseMatrixCSC
-using ..PyOED:
-    PyOED,
-    Batch,
-    Evaluator,
-    Family,
-    FisherKind,
-    FisherSpec,
-    Gradient,
-    Kernel,
-    Kernels
+using ..PyOED: PyOED, Batch, Evaluator, Family, FisherKind, FisherSpec, Gradient, Kernel, Kernels
 using ..PyOED: Node, Noise, NoiseRule, Program, StageSpec, System, Tape, TiltSpec, Timeline
 
 mutable struct Reader
@@ -67,22 +58,15 @@ end
 function compile(reader::Reader)
     handle, names = integer(reader), Symbol.(split(text(reader)))
     table, values = indices(reader, Matrix{Int}), numbers(reader)
-    nodes = [
-        Node(names[table[1, i]], table[2, i], table[3, i], values[i])
-        for i in eachindex(values)
-    ]
+    nodes = [Node(names[table[1, i]], table[2, i], table[3, i], values[i]) for i in eachindex(values)]
     return OBJECTS[handle] = PyOED.compile(Tape(nodes, indices(reader)))
 end
 
-release(reader::Reader) = foreach(
-    handle -> delete!(OBJECTS, handle),
-    borrowed(reader, Vector{Int}),
-)
+release(reader::Reader) = foreach(handle -> delete!(OBJECTS, handle), borrowed(reader, Vector{Int}))
 
 function propagate(reader::Reader)
     batch, controls = read_batch(reader, borrowed), numbers(reader)
-    readings, failed_at = borrowed(reader, Array{Float64, 3}),
-        borrowed(reader, Vector{Float64})
+    readings, failed_at = borrowed(reader, Array{Float64, 3}), borrowed(reader, Vector{Float64})
     return PyOED.propagate!(readings, failed_at, batch, controls)
 end
 
@@ -94,31 +78,17 @@ end
 
 function stage_evaluator(reader::Reader)
     handle, nodes, masses = integer(reader), read_batch(reader), numbers(reader)
-    noise = Noise.(
-        Family.(owned(reader, Vector{Int})),
-        numbers(reader),
-        numbers(reader),
-        numbers(reader),
-    )
+    noise = Noise.(Family.(owned(reader, Vector{Int})), numbers(reader), numbers(reader), numbers(reader))
     sensor = indices(reader)
     rules = map(1:last(sensor)) do d
         NoiseRule(searchsorted(sensor, d), owned(reader, Matrix{Float64}), numbers(reader))
     end
     joint, tilt = flag(reader), flag(reader) ? read_tilt(reader) : nothing
-    return OBJECTS[handle] = PyOED.evaluator(StageSpec(
-        nodes,
-        masses,
-        noise,
-        rules,
-        joint,
-        tilt,
-    ))
+    return OBJECTS[handle] = PyOED.evaluator(StageSpec(nodes, masses, noise, rules, joint, tilt))
 end
 
 function read_tilt(reader::Reader)
-    centres, centre, offsets = read_batch(reader),
-        indices(reader),
-        owned(reader, Matrix{Float64})
+    centres, centre, offsets = read_batch(reader), indices(reader), owned(reader, Matrix{Float64})
     return TiltSpec(centres, centre, offsets, number(reader), number(reader))
 end
 
@@ -138,15 +108,8 @@ function fisher_evaluator(reader::Reader)
 end
 
 function evaluate(reader::Reader)
-    evaluator, controls, weights = object(reader, Evaluator),
-        numbers(reader),
-        borrowed(reader, Matrix{Float64})
-    found = PyOED.evaluate(
-        evaluator,
-        controls,
-        weights,
-        Gradient(flag(reader), flag(reader)),
-    )::PyOED.Evaluation
+    evaluator, controls, weights = object(reader, Evaluator), numbers(reader), borrowed(reader, Matrix{Float64})
+    found = PyOED.evaluate(evaluator, controls, weights, Gradient(flag(reader), flag(reader)))::PyOED.Evaluation
     results = [[found.value, found.effective_size]; found.d_controls; vec(found.d_weights)]
     return copyto!(borrowed(reader, Vector{Float64}), results)
 end
@@ -156,9 +119,7 @@ function read_options(reader::Reader)
     options = Dict{String, Any}()
     for line in split(text(reader), '\n'; keepempty = false)
         name, kind, value = String.(split(line, ' '; limit = 3))
-        options[name] = kind == "int" ?
-            parse(Int, value) :
-            kind == "float" ? parse(Float64, value) : value
+        options[name] = kind == "int" ? parse(Int, value) : kind == "float" ? parse(Float64, value) : value
     end
     return options
 end
@@ -166,13 +127,7 @@ end
 function solve(reader::Reader)
     evaluator = object(reader, Evaluator)
     start, lower, upper, origin, span, bound = ntuple(_ -> numbers(reader), Val(6))
-    rows = SparseMatrixCSC(
-        length(start),
-        length(bound),
-        indices(reader),
-        indices(reader),
-        numbers(reader),
-    )
+    rows = SparseMatrixCSC(length(start), length(bound), indices(reader), indices(reader), numbers(reader))
     program = Program(start, lower, upper, origin, span, rows, bound, read_options(reader))
     address = Ptr{Cvoid}(integer(reader))
     monitor(merit) = ccall(address, Cint, (Cdouble,), merit) != 0
@@ -181,16 +136,7 @@ function solve(reader::Reader)
     return copyto!(borrowed(reader, Vector{Int}), [Int(status), Int(iterations)])
 end
 
-const OPERATIONS = Function[
-    compile,
-    release,
-    propagate,
-    pullback,
-    stage_evaluator,
-    fisher_evaluator,
-    evaluate,
-    solve,
-]
+const OPERATIONS = Function[compile, release, propagate, pullback, stage_evaluator, fisher_evaluator, evaluate, solve]
 
 "Run one operation. Gives a null pointer, or the text of what went wrong."
 function entry(operation::Int64, message::Ptr{Int64})
@@ -211,17 +157,8 @@ Separated by spaces: the address of `entry`, that of the function by which a thr
 collector not to wait for it, and then names and versions.
 """
 function greeting()
-    addresses = Int[
-        @cfunction(entry, Ptr{UInt8}, (Int64, Ptr{Int64})),
-        cglobal(:jl_gc_safe_enter),
-    ]
-    packages = (
-        PyOED,
-        PyOED.JuMP,
-        PyOED.Ipopt,
-        PyOED.OrdinaryDiffEqTsit5,
-        PyOED.OrdinaryDiffEqRosenbrock,
-    )
+    addresses = Int[@cfunction(entry, Ptr{UInt8}, (Int64, Ptr{Int64})), cglobal(:jl_gc_safe_enter)]
+    packages = (PyOED, PyOED.JuMP, PyOED.Ipopt, PyOED.OrdinaryDiffEqTsit5, PyOED.OrdinaryDiffEqRosenbrock)
     versions = ["$(nameof(each)).jl $(pkgversion(each))" for each in packages]
     return join([string.(addresses); "julia $VERSION"; versions], ' ')
 end

@@ -66,60 +66,29 @@ offsets(problem::Problem) = (problem.nodes .- reference(problem)) .* is_varied(p
 "A natural step in each parameter: its prior spread or, without one, its size."
 function scales(problem::Problem)
     spreads = sqrt.(offsets(problem).^2 * problem.masses)
-    return map(
-        (spread, size) -> spread > 0 ? spread : size != 0 ? abs(size) : 1.0,
-        spreads,
-        reference(problem),
-    )
+    return map((spread, size) -> spread > 0 ? spread : size != 0 ? abs(size) : 1.0, spreads, reference(problem))
 end
 
-function tangent_batch(
-    problem::Problem,
-    directions::Matrix{Float64},
-    times::Vector{Float64},
-)
-    return Batch(
-        problem,
-        problem.tangent,
-        [repeat(reference(problem), 1, size(directions, 2)); directions],
-        times,
-    )
+function tangent_batch(problem::Problem, directions::Matrix{Float64}, times::Vector{Float64})
+    return Batch(problem, problem.tangent, [repeat(reference(problem), 1, size(directions, 2)); directions], times)
 end
 
 function check_uncertain(problem::Problem)
     any(is_varied(problem)) ||
-        refuse(
-            "The prior is a point guess, so there is no information to gain. Give distributions, or use DOptimal().",
-        )
+        refuse("The prior is a point guess, so there is no information to gain. Give distributions, or use DOptimal().")
     return
 end
 
 function make_spec(problem::Problem, criterion::Union{Inst, Tilt}, times::Vector{Float64})
     check_uncertain(problem)
-    (errors, masses), count, steps = hermite_rule(problem.noise_nodes),
-        length(problem.sensors),
-        scales(problem)
+    (errors, masses), count, steps = hermite_rule(problem.noise_nodes), length(problem.sensors), scales(problem)
     rules = [NoiseRule(d:d, permutedims(errors), masses) for d in 1:count]
     tilt = if criterion isa Tilt
         centres = tangent_batch(problem, Matrix(Diagonal(steps)), times)
-        TiltSpec(
-            centres,
-            ones(Int, length(problem.masses)),
-            offsets(problem) ./ steps,
-            criterion.alpha,
-            0.0,
-        )
+        TiltSpec(centres, ones(Int, length(problem.masses)), offsets(problem) ./ steps, criterion.alpha, 0.0)
     end
-    nodes, joint = Batch(problem, problem.plain, problem.nodes, times),
-        (length(masses) + 1.0)^count <= JOINT_TERMS
-    return StageSpec(
-        nodes,
-        problem.masses,
-        Noise[each.noise for each in problem.sensors],
-        rules,
-        joint,
-        tilt,
-    )
+    nodes, joint = Batch(problem, problem.plain, problem.nodes, times), (length(masses) + 1.0)^count <= JOINT_TERMS
+    return StageSpec(nodes, problem.masses, Noise[each.noise for each in problem.sensors], rules, joint, tilt)
 end
 
 as_stack(matrix) = reshape(Matrix{Float64}(matrix), size(matrix)..., 1)
@@ -129,40 +98,13 @@ function make_spec(problem::Problem, ::Linearised, times::Vector{Float64})
     scaled = offsets(problem) ./ scales(problem)
     spread, axes = eigen(Symmetric((scaled .* problem.masses') * scaled'))
     kept = spread .> 1.0e-12 * last(spread)
-    batch = tangent_batch(
-        problem,
-        scales(problem) .* axes[:, kept] .* sqrt.(spread[kept])',
-        times,
-    )
+    batch = tangent_batch(problem, scales(problem) .* axes[:, kept] .* sqrt.(spread[kept])', times)
     unit = as_stack(Diagonal(ones(count(kept))))
-    return FisherSpec(
-        batch,
-        [0.5],
-        collect(1:length(problem.sensors)),
-        unit,
-        unit,
-        LOGDET,
-        0.0,
-        Inf,
-    )
+    return FisherSpec(batch, [0.5], collect(1:length(problem.sensors)), unit, unit, LOGDET, 0.0, Inf)
 end
 
-function make_spec(
-    problem::Problem,
-    criterion::Union{AOptimal, DOptimal, EOptimal},
-    times::Vector{Float64},
-)
+function make_spec(problem::Problem, criterion::Union{AOptimal, DOptimal, EOptimal}, times::Vector{Float64})
     steps = as_stack(Diagonal(scales(problem)))
-    batch, sensor = tangent_batch(problem, steps[:, :, 1], times),
-        collect(1:length(problem.sensors))
-    return FisherSpec(
-        batch,
-        [1.0],
-        sensor,
-        zero(steps),
-        steps,
-        fisher_kind(criterion),
-        0.0,
-        Inf,
-    )
+    batch, sensor = tangent_batch(problem, steps[:, :, 1], times), collect(1:length(problem.sensors))
+    return FisherSpec(batch, [1.0], sensor, zero(steps), steps, fisher_kind(criterion), 0.0, Inf)
 end

@@ -10,11 +10,7 @@
         problem = Problem(
             model;
             prior = Samples((; rate = [0.5, 1.0, 2.0])),
-            sensors = (; level = Sensor(:level; sigma = 0.1), rough = Sensor(
-                :level;
-                sigma = 0.1,
-                relative = 0.1,
-            )),
+            sensors = (; level = Sensor(:level; sigma = 0.1), rough = Sensor(:level; sigma = 0.1, relative = 0.1)),
             controls = (; feed = Control(0, 1; intervals = 2)),
             times = [0.5, 1.0, 1.5, 2.0],
             budget = 2,
@@ -23,27 +19,14 @@
         for criterion in (Tilt(), Inst(), Linearised(), AOptimal())
             sprint(show, MIME("text/plain"), optimize(problem, criterion; starts = 1))
         end
-        information_gain(
-            problem,
-            Design((; feed = 1), [(1.0, :level)]);
-            outer = 16,
-            inner = 64,
-        )
+        information_gain(problem, Design((; feed = 1), [(1.0, :level)]); outer = 16, inner = 64)
         (; forward, adjoint, floors, outputs) = problem.plain
         for stiff in (false, true)
-            batch = Batch(
-                problem,
-                System(forward, adjoint, floors, outputs, stiff),
-                problem.nodes,
-                problem.times,
-            )
+            batch = Batch(problem, System(forward, adjoint, floors, outputs, stiff), problem.nodes, problem.times)
             pullback(batch, [0.5, 0.5], first(propagate(batch, [0.5, 0.5])))
         end
     end
-    compile(Tape(
-        [Node(:input, 2, 1, 0.0), Node(:exp, 1, 1, 0.0), Node(:mul, 1, 2, 0.0)],
-        [3],
-    ))
+    compile(Tape([Node(:input, 2, 1, 0.0), Node(:exp, 1, 1, 0.0), Node(:mul, 1, 2, 0.0)], [3]))
     foreach(operation -> precompile(operation, (Bridge.Reader,)), Bridge.OPERATIONS)
     precompile(Bridge.greeting, ())
     empty!(WORKSPACES) # they hold addresses of this process

@@ -4,60 +4,32 @@ brief(value::Real) = round(value; sigdigits = 4)
 
 function Base.show(io::IO, model::Model)
     print(io, "Model with states $(listed(keys(model.states))); ")
-    return print(
-        io,
-        "parameters $(listed(model.parameters)); controls $(listed(model.controls))",
-    )
+    return print(io, "parameters $(listed(model.parameters)); controls $(listed(model.controls))")
 end
 
 function Base.show(io::IO, sensor::Sensor)
     (; additive, proportional) = sensor.noise
-    print(
-        io,
-        "Sensor(",
-        repr(sensor.output),
-        "; sigma = $additive, relative = $proportional, ",
-    )
+    print(io, "Sensor(", repr(sensor.output), "; sigma = $additive, relative = $proportional, ")
     return print(io, "cost = $(sensor.cost), budget = $(sensor.budget))")
 end
 
-Base.show(io::IO, (; low, high, intervals)::Control) = print(
-    io,
-    "Control($low, $high; intervals = $intervals)",
-)
-Base.show(io::IO, tilt::Tilt) = print(
-    io,
-    tilt.alpha == 1 ? "Tilt()" : "Tilt(; alpha = $(tilt.alpha))",
-)
-Base.show(io::IO, prior::Samples) = print(
-    io,
-    length(prior.masses),
-    " samples of ",
-    listed(keys(prior.columns)),
-)
+Base.show(io::IO, (; low, high, intervals)::Control) = print(io, "Control($low, $high; intervals = $intervals)")
+Base.show(io::IO, tilt::Tilt) = print(io, tilt.alpha == 1 ? "Tilt()" : "Tilt(; alpha = $(tilt.alpha))")
+Base.show(io::IO, prior::Samples) = print(io, length(prior.masses), " samples of ", listed(keys(prior.columns)))
 Base.show(io::IO, objective::Objective) = print(io, "Objective of a ", objective.problem)
 
 function Base.show(io::IO, problem::Problem)
-    return print(
-        io,
-        "Problem with $(length(problem.times)) candidate times and a budget of $(problem.budget)",
-    )
+    return print(io, "Problem with $(length(problem.times)) candidate times and a budget of $(problem.budget)")
 end
 
 function Base.show(io::IO, ::MIME"text/plain", problem::Problem)
     println(io, problem)
     println(io, "  ", problem.model)
-    foreach(
-        ((name, part),) -> println(io, "  $name: ", part),
-        [pairs(problem.sensors)..., pairs(problem.controls)...],
-    )
+    foreach(((name, part),) -> println(io, "  $name: ", part), [pairs(problem.sensors)..., pairs(problem.controls)...])
     return print(io, "  $(length(problem.masses)) prior nodes")
 end
 
-Base.show(io::IO, design::Design) = print(
-    io,
-    "Design with $(length(design.schedule)) readings",
-)
+Base.show(io::IO, design::Design) = print(io, "Design with $(length(design.schedule)) readings")
 
 function Base.show(io::IO, ::MIME"text/plain", design::Design)
     print(io, design)
@@ -65,35 +37,16 @@ function Base.show(io::IO, ::MIME"text/plain", design::Design)
         print(
             io,
             "\n  $name: ",
-            join(
-                round.(
-                    values;
-                    digits = 3 - floor(Int, log10(maximum(abs, values) + 1.0e-300)),
-                ),
-                " ",
-            ),
+            join(round.(values; digits = 3 - floor(Int, log10(maximum(abs, values) + 1.0e-300))), " "),
         )
     end
     for (; time, sensor, weight) in first(design.schedule, 40)
-        print(
-            io,
-            "\n  t = ",
-            rpad(brief(time), 9),
-            sensor,
-            weight == 1 ? "" : " (weight $(brief(weight)))",
-        )
+        print(io, "\n  t = ", rpad(brief(time), 9), sensor, weight == 1 ? "" : " (weight $(brief(weight)))")
     end
     return length(design.schedule) > 40 ? print(io, "\n  ⋮") : nothing
 end
 
-Base.show(io::IO, result::Result) = print(
-    io,
-    result.criterion,
-    " = ",
-    brief(result.value),
-    ", ",
-    result.status,
-)
+Base.show(io::IO, result::Result) = print(io, result.criterion, " = ", brief(result.value), ", ", result.status)
 
 function Base.show(io::IO, mime::MIME"text/plain", result::Result)
     println(io, result)

@@ -3,13 +3,9 @@
 if Base.find_package("Distributions") === nothing
     @info "The manual's example is skipped: this project lacks Distributions. Pkg.test has it."
 else
-    page, sandbox = read(joinpath(@__DIR__, "..", "..", "docs", "julia.md"), String),
-        Module()
+    page, sandbox = read(joinpath(@__DIR__, "..", "..", "docs", "julia.md"), String), Module()
     redirect_stdout(devnull) do
-        foreach(
-            block -> include_string(sandbox, block[1]),
-            eachmatch(r"^```julia\n(.*?)^```"ms, page),
-        )
+        foreach(block -> include_string(sandbox, block[1]), eachmatch(r"^```julia\n(.*?)^```"ms, page))
     end
     @test sandbox.gain.value > 2.3
 end

@@ -18,8 +18,7 @@ with_rate(rate; changes...) = Problem(
         "but the states are :x" => () -> linear(; sensors = (; y = Sensor(:z; sigma = 1))),
         "must increase" => () -> linear(; times = [2, 1, 3]),
         "room for readings worth 2" => () -> linear(; min_spacing = 2),
-        "prior nodes must lie between 1 and 5000" =>
-            () -> linear(; nodes = HermiteNodes(90)),
+        "prior nodes must lie between 1 and 5000" => () -> linear(; nodes = HermiteNodes(90)),
         "must return 1 numbers" => () -> with_rate((_, _, _, p) -> (p.a, p.a)),
         "no field k" => () -> with_rate((_, _, _, p) -> (p.k,)),
         "must accept any Real" => () -> with_rate((_, _, _, p) -> (Float64(p.a),)),
@@ -29,8 +28,7 @@ with_rate(rate; changes...) = Problem(
         "singular" => () -> optimize(linear(; budget = 1), DOptimal()),
         "but the sensors are :y" => () -> score(linear(), Design((;), [(1, :z)]), Inst()),
         "past the horizon" => () -> score(linear(), Design((;), [(4, :y)]), Inst()),
-        "3 interval(s) but 2" =>
-            () -> score(tank(), Design((feed = [0, 1], fill = 1), []), Inst()),
+        "3 interval(s) but 2" => () -> score(tank(), Design((feed = [0, 1], fill = 1), []), Inst()),
     ]
     thrown = @test_throws ArgumentError attempt()
     @test occursin(message, thrown.value.msg)

@@ -6,9 +6,7 @@ end
 
 Statistics.quantile(marginal::Marginal, share::Real) = marginal.quantile(share)
 
-normal(mean = 0, sd = 1) = Marginal(
-    share -> mean - sqrt(2) * sd * Special.erfcinv(2 * share),
-)
+normal(mean = 0, sd = 1) = Marginal(share -> mean - sqrt(2) * sd * Special.erfcinv(2 * share))
 lognormal(median, sd) = Marginal(share -> median * exp(normal(0, sd).quantile(share)))
 uniform(low, high) = Marginal(share -> low + (high - low) * share)
 
@@ -40,24 +38,11 @@ function paper_case(name; changes...)
             changes...,
         )
     end
-    around(median, variance) = (
-        a = lognormal(median, sqrt(variance)),
-        b = lognormal(median, sqrt(variance)),
-    )
+    around(median, variance) = (a = lognormal(median, sqrt(variance)), b = lognormal(median, sqrt(variance)))
     return Problem(
-        Model(
-            lotka_volterra;
-            states = (prey = 0.5, predator = 0.7),
-            parameters = (:a, :b),
-            controls = (:fishing,),
-        );
-        prior = name == "lotka-mixture" ?
-            Mixture([around(2, 0.2), around(10, 0.05)]) :
-            around(2, 0.2),
-        sensors = (
-            prey = Sensor(:prey; sigma = sqrt(0.2)),
-            predator = Sensor(:predator; sigma = sqrt(0.2)),
-        ),
+        Model(lotka_volterra; states = (prey = 0.5, predator = 0.7), parameters = (:a, :b), controls = (:fishing,));
+        prior = name == "lotka-mixture" ? Mixture([around(2, 0.2), around(10, 0.05)]) : around(2, 0.2),
+        sensors = (prey = Sensor(:prey; sigma = sqrt(0.2)), predator = Sensor(:predator; sigma = sqrt(0.2))),
         controls = (; fishing = Control(0, 1; intervals = 12)),
         times = 12 .* (1:96) ./ 96,
         budget = 10,
@@ -66,24 +51,12 @@ function paper_case(name; changes...)
     )
 end
 
-const LINE = Model(
-    (t, _, _, p) -> (p.a + p.b * cos(t),);
-    states = (; x = 0),
-    parameters = (:a, :b),
-)
+const LINE = Model((t, _, _, p) -> (p.a + p.b * cos(t),); states = (; x = 0), parameters = (:a, :b))
 
 "`x = a * t + b * sin(t)` under a standard normal prior."
 function linear(; changes...)
     prior, sensors = (a = normal(), b = normal()), (; y = Sensor(:x; sigma = 2))
-    return Problem(
-        LINE;
-        prior,
-        sensors,
-        times = 0:0.5:3,
-        budget = 3,
-        rtol = 1.0e-10,
-        changes...,
-    )
+    return Problem(LINE; prior, sensors, times = 0:0.5:3, budget = 3, rtol = 1.0e-10, changes...)
 end
 
 linear_fisher(times) = [times sin.(times)]' * [times sin.(times)] / 4
@@ -107,12 +80,7 @@ function tank(; changes...)
         prior = (drain = uniform(0.7, 1.3), gain = lognormal(1.6, 0.3)),
         sensors = (
             level = Sensor(:level; sigma = 0.3, budget = 1),
-            flow = Sensor(
-                (_, x, _, p) -> p.drain * x.level;
-                sigma = 0.2,
-                relative = 0.1,
-                cost = 2,
-            ),
+            flow = Sensor((_, x, _, p) -> p.drain * x.level; sigma = 0.2, relative = 0.1, cost = 2),
         ),
         controls = (fill = Control(1, 2), feed = Control(0, 1; intervals = 3)),
         times = [0, 0.2, 0.7, 1.0, 1.9, 2.4, 3.0],
@@ -123,12 +91,4 @@ function tank(; changes...)
     )
 end
 
-const CRITERIA = (
-    Inst(),
-    Tilt(),
-    Tilt(; alpha = 0.4),
-    Linearised(),
-    AOptimal(),
-    DOptimal(),
-    EOptimal(),
-)
+const CRITERIA = (Inst(), Tilt(), Tilt(; alpha = 0.4), Linearised(), AOptimal(), DOptimal(), EOptimal())

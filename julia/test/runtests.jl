@@ -5,14 +5,8 @@ using Statistics: Statistics
 using Test
 
 # These come with PyOED, so the tests also run in a project that names nothing else, as pyoed's does.
-const JSON = Base.require(Base.PkgId(
-    Base.UUID("682c06a0-de6a-54ab-a142-c8b1cf79cde6"),
-    "JSON",
-))
-const Special = Base.require(Base.PkgId(
-    Base.UUID("276daf66-3868-5448-9aa4-cd146d93841b"),
-    "SpecialFunctions",
-))
+const JSON = Base.require(Base.PkgId(Base.UUID("682c06a0-de6a-54ab-a142-c8b1cf79cde6"), "JSON"))
+const Special = Base.require(Base.PkgId(Base.UUID("276daf66-3868-5448-9aa4-cd146d93841b"), "SpecialFunctions"))
 
 include("problems.jl")
 

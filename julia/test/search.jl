@@ -1,29 +1,20 @@
 # Optimising and rounding.
 
 function is_feasible(problem, design)
-    times, names = unique(each.time for each in design.schedule),
-        [each.sensor for each in design.schedule]
+    times, names = unique(each.time for each in design.schedule), [each.sensor for each in design.schedule]
     return all(each -> each.weight == 1 && each.time in problem.times, design.schedule) &&
         all(>=(problem.min_spacing - 1.0e-9), diff(sort(times))) &&
         sum(name -> problem.sensors[name].cost, names) <= problem.budget &&
         all(name -> count(==(name), names) <= problem.sensors[name].budget, names) &&
         all(
-            name -> all(
-                problem.controls[name].low .<=
-                    design.controls[name] .<=
-                    problem.controls[name].high,
-            ),
+            name -> all(problem.controls[name].low .<= design.controls[name] .<= problem.controls[name].high),
             keys(problem.controls),
         )
 end
 
 @testset "the best subset is found" begin
     problem = linear()
-    subsets = [
-        [a, b, c]
-        for a in problem.times, b in problem.times, c in problem.times
-        if a < b < c
-    ]
+    subsets = [[a, b, c] for a in problem.times, b in problem.times, c in problem.times if a < b < c]
     @test optimize(problem, DOptimal()).value ≈ maximum(logdet ∘ linear_fisher, subsets)
     @test optimize(problem, AOptimal()).value ≈ minimum(tr ∘ inv ∘ linear_fisher, subsets)
 end
@@ -31,14 +22,9 @@ end
 @testset "$criterion keeps the constraints" for criterion in CRITERIA
     problem = tank(; rtol = 1.0e-6)
     result = optimize(problem, criterion; starts = 2)
-    @test is_feasible(problem, result.design) &&
-        is_feasible(problem, round_design(problem, result.relaxed))
+    @test is_feasible(problem, result.design) && is_feasible(problem, round_design(problem, result.relaxed))
     @test result.value == score(problem, result.design, criterion)
-    plain = score(
-        problem,
-        Design((feed = 0.5, fill = 1.5), [(0.2, :level), (1.0, :flow), (3.0, :flow)]),
-        criterion,
-    )
+    plain = score(problem, Design((feed = 0.5, fill = 1.5), [(0.2, :level), (1.0, :flow), (3.0, :flow)]), criterion)
     @test criterion isa AOptimal ? result.value < plain : result.value > plain
 end
 
@@ -48,10 +34,7 @@ end
     @test is_feasible(problem, result.design) && length(result.design.schedule) == 10
     @test information_gain(problem, result.design).value > 2.7
     @test optimize(problem, Inst(); starts = 2).design == result.design
-    @test occursin(
-        r"Inst\(\) = .*fishing: .*t = "s,
-        sprint(show, MIME("text/plain"), result),
-    )
+    @test occursin(r"Inst\(\) = .*fishing: .*t = "s, sprint(show, MIME("text/plain"), result))
     @test occursin("Sensor(:prey; sigma", sprint(show, MIME("text/plain"), problem))
 end
 

@@ -48,17 +48,22 @@ class _Numeric:
 
 
 def probe(problem: Problem) -> Probe:
-    """Integrate at the reference parameters, under the middle and under scattered controls."""
+    """Integrate at the reference under the middle controls, and near it under scattered ones.
+
+    At the reference alone a state may stay at zero, as under a prior that is centred there.
+    """
     rules, horizon, count = problem.control_rules, problem.horizon, len(problem.model.states)
     samples = np.union1d(problem.times[:: 1 + len(problem.times) // 50], np.linspace(0, horizon, 33))
     timeline = make_timeline(problem, samples)
-    scattered = rules.repair(rules.low + (rules.high - rules.low) * np.random.default_rng(0).random(len(rules.low)))
-    regimes = [rules.middle, scattered][: 1 + bool(len(rules.low))]
+    rng, spread = np.random.default_rng(0), np.sqrt(np.diag(problem.prior_nodes.covariance))
+    scattered = rules.repair(rules.low + (rules.high - rules.low) * rng.random(len(rules.low)))
+    nearby = problem.reference_point + rng.uniform(0.1, 0.3, len(spread)) * spread
+    regimes = [(rules.middle, problem.reference_point), (scattered, nearby)]
     sizes = np.ones(count)
     with _LOCK, warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         for _ in range(4):  # the tolerance of one pass comes from the sizes found by the one before
-            runs = [_run(problem, timeline, controls, 1e-8 * sizes) for controls in regimes]
+            runs = [_run(problem, timeline, *regime, 1e-8 * sizes) for regime in regimes]
             states = np.concatenate([run[0] for run in runs])
             found = np.abs(states).max(axis=0, initial=0)
             settled = (found > 1e-3 * sizes) | (found == 0)
@@ -70,12 +75,12 @@ def probe(problem: Problem) -> Probe:
     return Probe(sizes, shares * sizes, max(run[1] for run in runs))
 
 
-def _run(problem: Problem, timeline: Timeline, controls: Array, tolerances: Array) -> tuple[Array, float]:
+def _run(problem: Problem, timeline: Timeline, controls: Array, point: Array, tolerances: Array) -> tuple[Array, float]:
     """The finite states met on the way [points, states], and the steps that stability would ask."""
     equations, count = problem.equations, len(tolerances)
     symbols = equations.rate.sx_in()
     slopes = as_function(symbols, ca.jacobian(equations.rate(*symbols), symbols[1]).T)
-    inputs, parameters = np.zeros(len(problem.controls)), np.array(problem.reference_point)
+    inputs, parameters = np.zeros(len(problem.controls)), np.array(point)
     rate, jump, jacobian = (_Numeric(each, inputs, parameters) for each in (equations.rate, equations.jump, slopes))
     state: Array = np.zeros(count)
     seen: list[Array] = [np.empty((0, count))]
@@ -94,8 +99,8 @@ def _run(problem: Problem, timeline: Timeline, controls: Array, tolerances: Arra
             break
         seen.append(path)
         state = path[-1]
-        for time, point, length in zip(times[1:], path[1:], np.diff(times), strict=True):
-            matrix = np.nan_to_num(jacobian(time, point), posinf=0, neginf=0).reshape(count, count)
+        for time, visited, length in zip(times[1:], path[1:], np.diff(times), strict=True):
+            matrix = np.nan_to_num(jacobian(time, visited), posinf=0, neginf=0).reshape(count, count)
             if np.abs(matrix).sum(axis=1).max() * length > _STABLE_STEP:
                 steps += max(-np.linalg.eigvals(matrix).real.min(), 0) * length / _STABLE_STEP
     return np.concatenate(seen), steps

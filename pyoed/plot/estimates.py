@@ -49,7 +49,8 @@ def fit(problem: Problem, fit: Fit, *, engine: str = "auto", ax: Any = None) -> 
         each.set_ylabel(wrapped(channels[index]), **PLAIN)
     axes[-1].axhspan(-2, 2, color=BLUE, alpha=0.16, lw=0)
     axes[-1].plot(data["time"], data["residual"], "o", color=RED, ms=4)
-    axes[-1].set_ylabel("residual / σ")
+    reach = max(3.0, 1.15 * data["residual"].abs().max())
+    axes[-1].set(ylabel="residual / σ", ylim=(-reach, reach))
     legend(axes[0], entries, above=True)
     return axes
 

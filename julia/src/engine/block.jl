@@ -95,13 +95,7 @@ end
 Fill `block.errors` from `estimate(index)`, the step's error in one vector of the state, and give
 the largest. It is huge where anything is not finite, and zero for lanes that have failed before.
 """
-@inline function measure!(
-    estimate::F,
-    block::Block,
-    trail::Trail,
-    old::Strip,
-    new::Strip,
-) where {F}
+@inline function measure!(estimate::F, block::Block, trail::Trail, old::Strip, new::Strip) where {F}
     groups, floors, largest = block.groups, block.system.floors, Lanes(0.0)
     for g in 1:groups
         worst, poison = Lanes(0.0), Lanes(0.0)

@@ -13,8 +13,7 @@ function charlier(order::Int, rate::Float64, offset::Float64)
         squares += value^2
         by_node += 2 * value * slope
         by_rate -= value * (2 * back * before + n * value) / rate
-        slope_before, slope = slope,
-            (value + (offset - n) * slope - back * slope_before) / ahead
+        slope_before, slope = slope, (value + (offset - n) * slope - back * slope_before) / ahead
         before, value = value, ((offset - n) * value - back * before) / ahead
     end
     return (; value, slope, before, squares, by_node, by_rate)
@@ -22,8 +21,7 @@ end
 
 "Fill the rows of `rule` (4, noise nodes) with nodes, their derivatives, masses and their derivatives."
 function poisson_rule!(rule::Matrix{Float64}, rate::Float64)
-    order, rounding = 1,
-        1.0e-16 * rate # at small rates high nodes are unstable, and weigh nothing
+    order, rounding = 1, 1.0e-16 * rate # at small rates high nodes are unstable, and weigh nothing
     while order < size(rule, 2) && rounding * sqrt(order / rate) < 1.0e-6
         rounding *= sqrt(order / rate)
         order += 1

@@ -26,8 +26,7 @@ function expression(node::Node)
         argument == :u && return :(Lanes(number(u, $(node.second))))
         return :($argument[$(node.second - 1) * groups + g])
     end
-    haskey(UNARY, node.operation) &&
-        return Expr(:call, UNARY[node.operation], variable(node.first))
+    haskey(UNARY, node.operation) && return Expr(:call, UNARY[node.operation], variable(node.first))
     return Expr(:call, BINARY[node.operation], variable(node.first), variable(node.second))
 end
 

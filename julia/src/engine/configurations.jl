@@ -18,10 +18,7 @@ function configurations(spec::StageSpec, sensors::UnitRange{Int})
     plain = all(c -> is_plain(spec.noise[c]), channels_of(spec, sensors))
     count = plain && length(spec.masses) <= MOST_PAIRED_NODES ? 2^length(sensors) - 1 : 0
     return Configuration[
-        Configuration(
-            spec.rules,
-            [d for (bit, d) in enumerate(sensors) if isodd(code >> (bit - 1))],
-        )
+        Configuration(spec.rules, [d for (bit, d) in enumerate(sensors) if isodd(code >> (bit - 1))])
         for code in 1:count
     ]
 end

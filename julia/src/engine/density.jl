@@ -11,12 +11,7 @@ end
 @inline function Location(noise::Noise, reading::Lanes)
     if noise.family == POISSON
         rate = larger(reading, 0.0) + LEAST_RATE
-        return Location(
-            rate,
-            1.0 / rate,
-            quick_log(rate),
-            select(reading > 0.0, 1.0 / rate, 0.0),
-        )
+        return Location(rate, 1.0 / rate, quick_log(rate), select(reading > 0.0, 1.0 / rate, 0.0))
     end
     spread = noise.proportional * reading
     variance = muladd(spread, spread, noise.additive^2)
@@ -45,6 +40,5 @@ end
     else
         (noise.df + 1) * error / muladd(error, error, noise.df)
     end
-    return -pull * at.inverse,
-        muladd(pull, at.inverse, muladd(pull, error, -1.0) * at.growth)
+    return -pull * at.inverse, muladd(pull, at.inverse, muladd(pull, error, -1.0) * at.growth)
 end

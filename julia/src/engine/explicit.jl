@@ -37,10 +37,7 @@ function attempt!(stepper::Explicit, trail::Trail, keep::Bool, t::Float64, h::Fl
     end
     integrator.t, integrator.dt = t, h
     perform_step!(integrator, cache)
-    rates = map(
-        Strip,
-        (cache.k1, cache.k2, cache.k3, cache.k4, cache.k5, cache.k6, cache.k7),
-    )
+    rates = map(Strip, (cache.k1, cache.k2, cache.k3, cache.k4, cache.k5, cache.k6, cache.k7))
     (; btilde1, btilde2, btilde3, btilde4, btilde5, btilde6, btilde7) = TSIT5
     shares = h .* (btilde1, btilde2, btilde3, btilde4, btilde5, btilde6, btilde7)
     old, new = Strip(integrator.uprev), Strip(integrator.u)
@@ -54,8 +51,7 @@ function accept!(stepper::Explicit)
     return
 end
 
-@inline combination(shares::Tuple{Float64}, rows::Tuple{Strip}, i::Int) = shares[1] *
-    rows[1][i]
+@inline combination(shares::Tuple{Float64}, rows::Tuple{Strip}, i::Int) = shares[1] * rows[1][i]
 @inline function combination(shares::Tuple, rows::Tuple, i::Int)
     return muladd(shares[1], rows[1][i], combination(Base.tail(shares), Base.tail(rows), i))
 end
@@ -78,14 +74,7 @@ function step_adjoint!(stepper::Explicit, stages::Strip, t::Float64, h::Float64)
     y6 = stage_adjoint!(block, t + h, stages, 6, (h * a.a76,), (block.back,))
     y5 = stage_adjoint!(block, t + a.c4 * h, stages, 5, h .* (a.a75, a.a65), y6)
     y4 = stage_adjoint!(block, t + a.c3 * h, stages, 4, h .* (a.a74, a.a64, a.a54), y5)
-    y3 = stage_adjoint!(
-        block,
-        t + a.c2 * h,
-        stages,
-        3,
-        h .* (a.a73, a.a63, a.a53, a.a43),
-        y4,
-    )
+    y3 = stage_adjoint!(block, t + a.c2 * h, stages, 3, h .* (a.a73, a.a63, a.a53, a.a43), y4)
     second = h .* (a.a72, a.a62, a.a52, a.a42, a.a32)
     y2 = stage_adjoint!(block, t + a.c1 * h, stages, 2, second, y3)
     opening = h .* (a.a71, a.a61, a.a51, a.a41, a.a31, a.a21)

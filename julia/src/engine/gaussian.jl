@@ -39,17 +39,7 @@ function is_tame(spec::StageSpec, stage::Stage)
 end
 
 "Five columns of the product, for `V` vectors of rows; their sums stay in registers."
-@inline function tile!(
-    ::Val{V},
-    out::Strip,
-    left::Strip,
-    right::Strip,
-    groups,
-    depth,
-    step,
-    columns,
-    stride,
-) where {V}
+@inline function tile!(::Val{V}, out::Strip, left::Strip, right::Strip, groups, depth, step, columns, stride) where {V}
     Base.Cartesian.@nexprs 5 c -> begin
         column_c = min(c, columns) - 1
         upper_c = lower_c = Lanes(0.0)
@@ -70,40 +60,16 @@ end
 end
 
 "`out = left * right`, where entry `(l, c)` of `right`, from 0, is number `l * step + c * stride`."
-function product!(
-    out::Strip,
-    left::Strip,
-    right::Strip,
-    groups,
-    depth,
-    step,
-    columns,
-    stride,
-)
+function product!(out::Strip, left::Strip, right::Strip, groups, depth, step, columns, stride)
     for g in 0:2:(groups - 1), c in 0:5:(columns - 1)
         factors = Strip(right.start + c * stride * sizeof(Float64))
-        operands = (
-            out + (c * groups + g),
-            left + g,
-            factors,
-            groups,
-            depth,
-            step,
-            columns - c,
-            stride,
-        )
+        operands = (out + (c * groups + g), left + g, factors, groups, depth, step, columns - c, stride)
         g + 1 < groups ? tile!(Val(2), operands...) : tile!(Val(1), operands...)
     end
 end
 
 "One sensor's `G`, and `exp(e'z)` for each of its noise nodes."
-function sensor_tables!(
-    pairs::Strip,
-    factors::Strip,
-    rule::NoiseRule,
-    stage::Stage,
-    z::Strip,
-)
+function sensor_tables!(pairs::Strip, factors::Strip, rule::NoiseRule, stage::Stage, z::Strip)
     (; groups, count) = stage
     for c in rule.channels
         own, opening = channel(stage, z, c), c == first(rule.channels)
@@ -115,8 +81,7 @@ function sensor_tables!(
             end
         end
         for q in eachindex(rule.masses), g in 1:groups
-            index, error = (q - 1) * groups + g,
-                rule.errors[c - first(rule.channels) + 1, q]
+            index, error = (q - 1) * groups + g, rule.errors[c - first(rule.channels) + 1, q]
             factors[index] = muladd(error, own[g], opening ? Lanes(0.0) : factors[index])
         end
     end
@@ -148,21 +113,13 @@ end
 function gaussian_information!(spec::StageSpec, stage::Stage, every::Vector{Configuration})
     (; groups, count, sensors) = stage
     z, square = stage.spare, groups * count
-    for c in channels_of(spec, sensors), middle in middle_and_reach(
-            stage,
-            c,
-        )[1], g in 1:groups
+    for c in channels_of(spec, sensors), middle in middle_and_reach(stage, c)[1], g in 1:groups
         index = (c - 1) * groups + g
         z[index] = (stage.readings[index] - middle) * (1 / spec.noise[c].additive)
     end
     # Each sensor has its G and then its factors.
     tables = z + groups * length(spec.noise)
-    table(d) = tables +
-        sum(
-            e -> square + groups * length(spec.rules[e].masses),
-            first(sensors):(d - 1);
-            init = 0,
-        )
+    table(d) = tables + sum(e -> square + groups * length(spec.rules[e].masses), first(sensors):(d - 1); init = 0)
     for d in sensors
         needed = stage.by_weights || weight(stage, d) != 0
         needed && sensor_tables!(table(d), table(d) + square, spec.rules[d], stage, z)
@@ -177,12 +134,7 @@ function gaussian_information!(spec::StageSpec, stage::Stage, every::Vector{Conf
             factors = table(d) + square
             for c in eachindex(on.masses)
                 column = B + (c - 1) * groups
-                multiply!(
-                    column,
-                    j == 1 ? stage.masses : column,
-                    factors + (on.nodes[j, c] - 1) * groups,
-                    groups,
-                )
+                multiply!(column, j == 1 ? stage.masses : column, factors + (on.nodes[j, c] - 1) * groups, groups)
             end
             j == 1 && continue
             multiply!(joint, G, table(d), square)
@@ -192,27 +144,14 @@ function gaussian_information!(spec::StageSpec, stage::Stage, every::Vector{Conf
         information += share * value
         stage.by_weights || continue
         for d in sensors
-            add_weight_slope!(
-                stage,
-                d,
-                (d in on.sensors ? value : -value) * probability(stage, on.sensors, d),
-            )
+            add_weight_slope!(stage, d, (d in on.sensors ? value : -value) * probability(stage, on.sensors, d))
         end
     end
     return information
 end
 
 "One configuration's information. Its derivatives, times its probability `share`, are added to the stage's."
-function configuration_information!(
-    spec,
-    stage::Stage,
-    on::Configuration,
-    share,
-    z,
-    G::Strip,
-    dG::Strip,
-    B::Strip,
-)
+function configuration_information!(spec, stage::Stage, on::Configuration, share, z, G::Strip, dG::Strip, B::Strip)
     (; groups, count, masses) = stage
     columns, span = length(on.masses), WIDTH * groups
     S, dB = B + groups * columns, B + 2 * groups * columns
@@ -223,10 +162,7 @@ function configuration_information!(
         for (c, omega) in enumerate(on.masses)
             index = (c - 1) * groups + g
             mean = muladd(-omega, quick_log(S[index]), mean)
-            deep &&
-                (
-                    S[index] = (-share * omega) * masses[g] / S[index]
-                ) # from here on, its cotangent
+            deep && (S[index] = (-share * omega) * masses[g] / S[index]) # from here on, its cotangent
         end
         total = muladd(masses[g], mean, total)
         stage.d_log_masses[g] += share * masses[g] * mean

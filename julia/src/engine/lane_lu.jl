@@ -11,8 +11,7 @@ function factorise!(matrix::Strip, n::Int)
             (row + n * n)[k] = truth(swap)
             if any(swap)
                 for j in k:n
-                    pivot[j], row[j] = select(swap, row[j], pivot[j]),
-                        select(swap, pivot[j], row[j])
+                    pivot[j], row[j] = select(swap, row[j], pivot[j]), select(swap, pivot[j], row[j])
                 end
             end
             all(row[k] == 0.0) && continue

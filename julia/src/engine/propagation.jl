@@ -29,17 +29,9 @@ function with_stepper(f::F, space::Workspace, passage::Passage, stiff::Bool) whe
     return f(stepper)
 end
 
-function integrate!(
-    space::Workspace,
-    passage::Passage,
-    readings::Array{Float64, 3},
-    keep::Bool,
-)
+function integrate!(space::Workspace, passage::Passage, readings::Array{Float64, 3}, keep::Bool)
     (; system, timeline) = passage.batch
-    step_bytes = 6 *
-        sizeof(Lanes) *
-        groups_of(length(passage.lanes)) *
-        length(system.floors)
+    step_bytes = 6 * sizeof(Lanes) * groups_of(length(passage.lanes)) * length(system.floors)
     least = 2 * length(timeline.grid)
     if !system.stiff
         budget = clamp(TRAIL_BYTES ÷ step_bytes, 2000, MOST_STEPS) + least
@@ -67,22 +59,11 @@ end
 Fill `readings` (lanes, outputs, times) and `failed_at` (lanes), the time at which each lane's
 integration broke down or NaN. A lane's readings are NaN from there on; the others are spared.
 """
-function propagate!(
-    readings::Array{Float64, 3},
-    failed_at,
-    batch::Batch,
-    controls::Vector{Float64},
-)
-    size(readings) == reading_size(batch) ||
-        throw(DimensionMismatch("readings of the wrong size"))
+function propagate!(readings::Array{Float64, 3}, failed_at, batch::Batch, controls::Vector{Float64})
+    size(readings) == reading_size(batch) || throw(DimensionMismatch("readings of the wrong size"))
     blocks = blocks_of(batch)
     together(length(blocks)) do space, index
-        integrate!(
-            space,
-            Passage(batch, blocks[index], controls, space.trail),
-            readings,
-            false,
-        )
+        integrate!(space, Passage(batch, blocks[index], controls, space.trail), readings, false)
         for (time, lane) in zip(space.trail.failed_at, blocks[index])
             failed_at[lane] = time < Inf ? time : NaN
         end
@@ -91,15 +72,13 @@ function propagate!(
 end
 
 function propagate(batch::Batch, controls::Vector{Float64})
-    readings, failed_at = Array{Float64}(undef, reading_size(batch)),
-        zeros(lane_count(batch))
+    readings, failed_at = Array{Float64}(undef, reading_size(batch)), zeros(lane_count(batch))
     return propagate!(readings, failed_at, batch, controls), failed_at
 end
 
 "The gradient in the controls of `sum(cotangent .* readings)`."
 function pullback(batch::Batch, controls::Vector{Float64}, cotangent::Array{Float64, 3})
-    size(cotangent) == reading_size(batch) ||
-        throw(DimensionMismatch("a cotangent of the wrong size"))
+    size(cotangent) == reading_size(batch) || throw(DimensionMismatch("a cotangent of the wrong size"))
     return pullback(Trajectories([batch], false), controls, [cotangent])
 end
 
@@ -115,15 +94,8 @@ mutable struct Trajectories
 end
 
 function Trajectories(batches::Vector{Batch}, remember::Bool = true)
-    blocks = [
-        (index, lanes)
-        for (index, batch) in enumerate(batches)
-        for lanes in blocks_of(batch)
-    ]
-    readings = [
-        remember ? Array{Float64}(undef, reading_size(each)) : NO_TABLE
-        for each in batches
-    ]
+    blocks = [(index, lanes) for (index, batch) in enumerate(batches) for lanes in blocks_of(batch)]
+    readings = [remember ? Array{Float64}(undef, reading_size(each)) : NO_TABLE for each in batches]
     trails = [Trail() for _ in blocks if remember && length(blocks) <= KEPT_TRAILS]
     return Trajectories(batches, blocks, readings, trails, nothing, false, false)
 end
@@ -156,11 +128,7 @@ function all_finite(table::Array{Float64})
 end
 
 "The summed gradient of the batches, each with its cotangent (lanes, outputs, times)."
-function pullback(
-    paths::Trajectories,
-    controls::Vector{Float64},
-    cotangents::Vector{Array{Float64, 3}},
-)
+function pullback(paths::Trajectories, controls::Vector{Float64}, cotangents::Vector{Array{Float64, 3}})
     shares = [zeros(length(controls)) for _ in paths.blocks]
     kept = paths.kept && controls == paths.controls
     together(isempty(controls) ? 0 : length(paths.blocks)) do space, index

@@ -57,26 +57,13 @@ function Run(evaluator::Evaluator, program::Program)
     gradient = Gradient(any(<=(count), free), any(>(count), free))
     variables = clamp.(program.start, program.lower, program.upper)
     point, slope = fill(NaN, length(free)), zeros(length(free))
-    return Run(
-        evaluator,
-        program,
-        free,
-        gradient,
-        variables,
-        point,
-        slope,
-        copy(variables),
-        NaN,
-        Inf,
-        nothing,
-    )
+    return Run(evaluator, program, free, gradient, variables, point, slope, copy(variables), NaN, Inf, nothing)
 end
 
 function visit!(run::Run, point::Vector{Float64})
     point == run.point && return
     (; program, variables, free) = run
-    count, times = length(program.origin),
-        length(run.evaluator.paths.batches[1].timeline.readings)
+    count, times = length(program.origin), length(run.evaluator.paths.batches[1].timeline.readings)
     variables[free] = clamp.(point, program.lower[free], program.upper[free])
     controls = program.origin .+ program.span .* variables[1:count]
     weights = reshape(variables[(count + 1):end], :, times::Int)
@@ -85,8 +72,7 @@ function visit!(run::Run, point::Vector{Float64})
     run.slope .= -scale .* [found.d_controls .* program.span; vec(found.d_weights)][free]
     run.cost = isfinite(value) && all_finite(run.slope) ? -value : NaN
     copyto!(run.point, point)
-    if run.cost < run.least_cost &&
-            all(program.rows' * variables .<= program.bound .+ 1.0e-7)
+    if run.cost < run.least_cost && all(program.rows' * variables .<= program.bound .+ 1.0e-7)
         copyto!(run.best, variables)
         run.least_cost = run.cost
     end
@@ -132,28 +118,15 @@ function relaxed_model(run::Run)
         JuMP.set_attribute(model, name, value)
     end
     lower, upper, start = program.lower[free], program.upper[free], variables[free]
-    v = JuMP.@variable(
-        model,
-        [i = 1:length(free)],
-        lower_bound = lower[i],
-        upper_bound = upper[i],
-        start = start[i],
-    )
+    v = JuMP.@variable(model, [i = 1:length(free)], lower_bound = lower[i], upper_bound = upper[i], start = start[i])
     rows = program.rows[free, :]
     room = program.bound .- (program.rows' * variables .- rows' * start)
     for row in axes(rows, 2)
         entries = nzrange(rows, row)
         isempty(entries) && continue
-        JuMP.@constraint(
-            model,
-            sum(rows.nzval[e] * v[rows.rowval[e]] for e in entries) <= room[row],
-        )
+        JuMP.@constraint(model, sum(rows.nzval[e] * v[rows.rowval[e]] for e in entries) <= room[row])
     end
-    MOI.set(
-        JuMP.backend(model),
-        MOI.NLPBlock(),
-        MOI.NLPBlockData(MOI.NLPBoundsPair[], run, true),
-    )
+    MOI.set(JuMP.backend(model), MOI.NLPBlock(), MOI.NLPBlockData(MOI.NLPBoundsPair[], run, true))
     JuMP.set_objective_sense(model, MOI.MIN_SENSE)
     return model
 end
@@ -175,10 +148,7 @@ function solve(evaluator::Evaluator, program::Program, @nospecialize(monitor))
         JuMP.optimize!(model)
         finalize(JuMP.backend(model).inner) # or the collector would enter MUMPS at any time
     end
-    run.error isa InterruptException &&
-        return run.best, INTERRUPTED, JuMP.barrier_iterations(model)
+    run.error isa InterruptException && return run.best, INTERRUPTED, JuMP.barrier_iterations(model)
     run.error === nothing || throw(run.error)
-    return run.best,
-        get(STATUSES, JuMP.raw_status(model), FAILED),
-        JuMP.barrier_iterations(model)
+    return run.best, get(STATUSES, JuMP.raw_status(model), FAILED), JuMP.barrier_iterations(model)
 end

@@ -13,10 +13,7 @@ A function `(t, groups, x, u, p, seed, result)` on `groups` vectors of lanes. El
 group `g` is at `(i - 1) * groups + g` of its strip, but `u` holds single numbers that all
 lanes share. The wrapper hides the model's type, so the solvers are compiled only once.
 """
-const Kernel = FunctionWrapper{
-    Nothing,
-    Tuple{Float64, Int, Strip, Strip, Strip, Strip, Strip},
-}
+const Kernel = FunctionWrapper{Nothing, Tuple{Float64, Int, Strip, Strip, Strip, Strip, Strip}}
 
 "The rate, the jump and the output of a system, or the adjoint of each."
 struct Kernels
@@ -57,11 +54,7 @@ struct Batch
 end
 
 lane_count(batch::Batch) = size(batch.parameters, 2)
-reading_size(batch::Batch) = (
-    lane_count(batch),
-    batch.system.outputs,
-    length(batch.timeline.readings),
-)
+reading_size(batch::Batch) = (lane_count(batch), batch.system.outputs, length(batch.timeline.readings))
 
 @enum Family GAUSSIAN STUDENT LAPLACE POISSON
 
@@ -86,8 +79,8 @@ the exponent sums `weight * dot(slopes, offsets[:, k])^2` over the channels of e
 With `keep > 0`, alpha is lowered as far as needed to keep that share of the effective size.
 """
 struct TiltSpec
-    centres::Batch # a weighted tangent system, with a lane for each direction of each centre
-    centre::Vector{Int} # of each node
+    centres::Batch           # a weighted tangent system, with a lane for each direction of each centre
+    centre::Vector{Int}      # of each node
     offsets::Matrix{Float64} # (directions, nodes)
     alpha::Float64
     keep::Float64
@@ -142,12 +135,7 @@ struct Evaluation
     effective_size::Float64
 end
 
-failure(controls, weights) = Evaluation(
-    NaN,
-    fill(NaN, length(controls)),
-    fill(NaN, size(weights)),
-    NaN,
-)
+failure(controls, weights) = Evaluation(NaN, fill(NaN, length(controls)), fill(NaN, size(weights)), NaN)
 
 "One criterion on one timeline, for `evaluate` and `solve`. It belongs to one task."
 abstract type Evaluator end

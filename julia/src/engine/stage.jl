@@ -20,24 +20,18 @@ end
 @inline channel(stage::Stage, rows::Strip, c::Int) = rows + (c - 1) * stage.groups
 
 @inline function add_weight_slope!(stage::Stage, sensor::Int, slope::Float64)
-    return unsafe_store!(
-        stage.d_weights,
-        unsafe_load(stage.d_weights, sensor) + slope,
-        sensor,
-    )
+    return unsafe_store!(stage.d_weights, unsafe_load(stage.d_weights, sensor) + slope, sensor)
 end
 
 "The stages of a spec, with room for their results."
 struct Stages
     spec::StageSpec
-    together::Vector{UnitRange{Int}} # the sensors of each stage at one time
-    configurations::Vector{Vector{
-        Configuration,
-    }}                            # of each of those; none unless all are plain
-    spare::Int                    # the vectors that a kernel needs
-    information::Vector{Float64}  # (stages)
-    d_readings::Array{Float64, 3} # (nodes, channels, times)
-    d_log_masses::Matrix{Float64} # (nodes, stages)
+    together::Vector{UnitRange{Int}}              # the sensors of each stage at one time
+    configurations::Vector{Vector{Configuration}} # of each of those; none unless all are plain
+    spare::Int                                    # the vectors that a kernel needs
+    information::Vector{Float64}                  # (stages)
+    d_readings::Array{Float64, 3}                 # (nodes, channels, times)
+    d_log_masses::Matrix{Float64}                 # (nodes, stages)
 end
 
 function Stages(spec::StageSpec)
@@ -64,16 +58,7 @@ end
 Fill in the results of the stages in `wanted`, and add to `d_weights`; the other stages get zeros.
 `masses` has a column for each stage, or one for all.
 """
-function inform!(
-    stages::Stages,
-    wanted::Vector{Int},
-    readings,
-    masses,
-    weights,
-    d_weights,
-    by_weights,
-    deep,
-)
+function inform!(stages::Stages, wanted::Vector{Int}, readings, masses, weights, d_weights, by_weights, deep)
     fill!(stages.information, 0.0)
     deep && foreach(table -> fill!(table, 0.0), (stages.d_readings, stages.d_log_masses))
     threads = 1 + length(wanted) * length(stages.spec.masses)^2 ÷ 16_000
@@ -86,17 +71,7 @@ function inform!(
     return sum(stages.information)
 end
 
-function inform!(
-    stages::Stages,
-    space::Workspace,
-    index::Int,
-    readings,
-    masses,
-    weights,
-    d_weights,
-    by_weights,
-    deep,
-)
+function inform!(stages::Stages, space::Workspace, index::Int, readings, masses, weights, d_weights, by_weights, deep)
     spec, (time, set) = stages.spec, locate(stages, index)
     live, count = resize!(space.live, length(spec.masses)), 0
     for k in eachindex(live)
@@ -126,11 +101,7 @@ function inform!(
         setnumber!(stage.masses, masses[live[l]], l)
     end
     @inbounds for c in channels, l in 1:(WIDTH * groups)
-        setnumber!(
-            channel(stage, stage.readings, c),
-            readings[live[min(l, count)], c, time],
-            l,
-        )
+        setnumber!(channel(stage, stage.readings, c), readings[live[min(l, count)], c, time], l)
     end
     plain = stages.configurations[set]
     stages.information[index] = if !isempty(plain) && is_tame(spec, stage)
@@ -149,7 +120,5 @@ function inform!(
 end
 
 function channels_of(spec::StageSpec, sensors::UnitRange{Int})
-    return first(spec.rules[first(sensors)].channels):last(
-            spec.rules[last(sensors)].channels,
-        )
+    return first(spec.rules[first(sensors)].channels):last(spec.rules[last(sensors)].channels)
 end

@@ -17,9 +17,7 @@ end
 function Stiff(block::Block)
     zero_state = zeros(WIDTH * extent(block))
     rate = ODEFunction{true, FullSpecialize}(Rate(block);
-        jac_prototype = Diagonal(copy(
-            zero_state,
-        )), # a placeholder: the factors live in the block
+        jac_prototype = Diagonal(copy(zero_state)), # a placeholder: the factors live in the block
         jac = Returns(nothing),
         Wfact_t = (_, _, _, gamma, t) -> stage_matrix!(block, gamma, t),
         tgrad = (slope, x, _, t) -> time_slope!(block, Strip(slope), Strip(x), t),
@@ -34,8 +32,7 @@ stage_count(::Stiff) = 3
 stiff_spare(states::Int, inputs::Int) = 4 * (states + inputs) + 18 * states^2
 
 function factors(block::Block, g::Int, order::Int)
-    return block.spare +
-        (4 * block.groups * (block.states + block.inputs) + 2 * (g - 1) * order^2)
+    return block.spare + (4 * block.groups * (block.states + block.inputs) + 2 * (g - 1) * order^2)
 end
 
 "Call `visit(g, i, j, entry)` on the Jacobian at `x`. An entry that is not finite counts as zero."
@@ -153,11 +150,7 @@ function step_adjoint!(stepper::Stiff, stages::Strip, t::Float64, h::Float64)
         # `back` serves as each stage's seed, and at last gets the sum
         shares = ntuple(other -> stage == 4 ? 1.0 : h * RADAU_MATRIX[other, stage], Val(3))
         for i in 1:n, g in 1:groups
-            back[(i - 1) * groups + g] = combination(
-                shares,
-                (z, z + 1, z + 2),
-                (g - 1) * 3n + 3i - 2,
-            )
+            back[(i - 1) * groups + g] = combination(shares, (z, z + 1, z + 2), (g - 1) * 3n + 3i - 2)
         end
         stage == 4 && break
         time, state = inside(block, t + RADAU_NODES[stage] * h), stages + (stage - 1) * size

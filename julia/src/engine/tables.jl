@@ -16,17 +16,9 @@ end
 
 plane_count(spec::StageSpec) = 4 + 4 * maximum(rule -> length(rule.masses), spec.rules)
 
-@inline plane(facts::Facts, c::Int, index::Int) = facts.start +
-    ((c - 1) * facts.planes + index - 1) * facts.groups
-@inline rule_fact(facts::Facts, c::Int, q::Int, index::Int, g::Int) = plane(
-    facts,
-    c,
-    4q + index,
-)[g]
-@inline truths(facts::Facts, c::Int, g::Int) = Location(ntuple(
-    index -> plane(facts, c, index)[g],
-    Val(4),
-)...)
+@inline plane(facts::Facts, c::Int, index::Int) = facts.start + ((c - 1) * facts.planes + index - 1) * facts.groups
+@inline rule_fact(facts::Facts, c::Int, q::Int, index::Int, g::Int) = plane(facts, c, 4q + index)[g]
+@inline truths(facts::Facts, c::Int, g::Int) = Location(ntuple(index -> plane(facts, c, index)[g], Val(4))...)
 @inline rival(facts::Facts, c::Int, l::Int) = Location(ntuple(
     index -> Lanes(number(plane(facts, c, index), l)),
     Val(4),
@@ -43,10 +35,8 @@ function prepare!(facts::Facts, spec::StageSpec, stage::Stage, sensor::Int)
             end
             for (q, mass) in enumerate(rule.masses)
                 shift = rule.errors[row, q] / inverse
-                plane(facts, c, 4q + 1)[g], plane(facts, c, 4q + 2)[g] = centre + shift,
-                    1 + shift * growth
-                plane(facts, c, 4q + 3)[g], plane(facts, c, 4q + 4)[g] = Lanes(mass),
-                    Lanes(0.0)
+                plane(facts, c, 4q + 1)[g], plane(facts, c, 4q + 2)[g] = centre + shift, 1 + shift * growth
+                plane(facts, c, 4q + 3)[g], plane(facts, c, 4q + 4)[g] = Lanes(mass), Lanes(0.0)
             end
         end
         spec.noise[c].family == POISSON || continue
@@ -62,14 +52,7 @@ function prepare!(facts::Facts, spec::StageSpec, stage::Stage, sensor::Int)
 end
 
 "Write the sensor's table for the true nodes of vector `g`."
-function fill_table!(
-    table::Strip,
-    facts::Facts,
-    spec::StageSpec,
-    stage::Stage,
-    sensor::Int,
-    g::Int,
-)
+function fill_table!(table::Strip, facts::Facts, spec::StageSpec, stage::Stage, sensor::Int, g::Int)
     rule, n = spec.rules[sensor], stage.count
     fill_strip!(table, 1.0, n)
     table[n + 1] = Lanes(1 - weight(stage, sensor))
@@ -95,16 +78,7 @@ end
 Pull a table's cotangent `back` to the weight and, in a deep stage, to the readings. The share of
 each column goes to `others`, which has a vector for each node of each channel.
 """
-function pull_table!(
-    others::Strip,
-    table::Strip,
-    back::Strip,
-    facts::Facts,
-    spec,
-    stage::Stage,
-    sensor,
-    g,
-)
+function pull_table!(others::Strip, table::Strip, back::Strip, facts::Facts, spec, stage::Stage, sensor, g)
     rule, n = spec.rules[sensor], stage.count
     slope = -back[n + 1]
     for q in eachindex(rule.masses)
@@ -113,9 +87,7 @@ function pull_table!(
     add_weight_slope!(stage, sensor, sum(slope))
     stage.deep || return
     for c in rule.channels, q in eachindex(rule.masses)
-        noise, value, other = spec.noise[c],
-            rule_fact(facts, c, q, 1, g),
-            others + (c - 1) * n
+        noise, value, other = spec.noise[c], rule_fact(facts, c, q, 1, g), others + (c - 1) * n
         row, row_back = table + q * (n + 1), back + q * (n + 1)
         shares = by_value = Lanes(0.0)
         for l in 1:n
@@ -127,8 +99,7 @@ function pull_table!(
         end
         own = density_slopes(noise, value, truths(facts, c, g))
         by_mass = weight(stage, sensor) * row_back[n + 1] * rule_fact(facts, c, q, 4, g)
-        channel(stage, stage.d_readings, c)[g] += (by_value - shares * own[1]) *
-            rule_fact(facts, c, q, 2, g) -
+        channel(stage, stage.d_readings, c)[g] += (by_value - shares * own[1]) * rule_fact(facts, c, q, 2, g) -
             shares * own[2] +
             by_mass
     end

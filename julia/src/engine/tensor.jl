@@ -24,9 +24,7 @@ function tensor_rows(spec::StageSpec, sensors::UnitRange{Int})
 end
 
 function tensor_spare(spec::StageSpec, sensors::UnitRange{Int})
-    (height, levels), nodes, channels = tensor_rows(spec, sensors),
-        length(spec.masses),
-        length(spec.noise)
+    (height, levels), nodes, channels = tensor_rows(spec, sensors), length(spec.masses), length(spec.noise)
     rows = 2 * (length(sensors) * height + levels) + channels + 1
     return channels * plane_count(spec) * groups_of(nodes) + rows * (nodes + 1)
 end
@@ -35,15 +33,7 @@ end
 The information from `count` rows on the left and `height` on the right. The cotangent of each
 lies `shift` vectors on; unless `deep`, only the column of probabilities gets one.
 """
-function contract!(
-    left::Strip,
-    right::Strip,
-    count::Int,
-    height::Int,
-    n::Int,
-    shift::Int,
-    deep::Bool,
-)
+function contract!(left::Strip, right::Strip, count::Int, height::Int, n::Int, shift::Int, deep::Bool)
     information = Lanes(0.0)
     for r in 0:(count - 1), start in 0:CHUNK:(height - 1)
         a = left + r * (n + 1)
@@ -77,15 +67,7 @@ function contract!(
 end
 
 "Pull the cotangent of the next level, which follows `level`, back to `level` and `table`."
-function pull_level!(
-    level::Strip,
-    table::Strip,
-    count::Int,
-    height::Int,
-    n::Int,
-    shift::Int,
-    deep::Bool,
-)
+function pull_level!(level::Strip, table::Strip, count::Int, height::Int, n::Int, shift::Int, deep::Bool)
     for r in 0:(count - 1), q in 0:(height - 1)
         a, b = level + r * (n + 1), table + q * (n + 1)
         back = level + ((count + r * height + q) * (n + 1) + shift)
@@ -98,9 +80,7 @@ end
 
 function tensor_information!(spec::StageSpec, stage::Stage)
     (; sensors, groups, deep) = stage
-    (height, levels), n, channels = tensor_rows(spec, sensors),
-        stage.count,
-        length(spec.noise)
+    (height, levels), n, channels = tensor_rows(spec, sensors), stage.count, length(spec.noise)
     facts = Facts(stage.spare, groups, plane_count(spec))
     others = plane(facts, channels + 1, 1)
     mass_back = others + channels * n
@@ -121,12 +101,7 @@ function tensor_information!(spec::StageSpec, stage::Stage)
             d == last(sensors) && break
             rows, next = row_count(spec.rules[d]), level + count * (n + 1)
             for r in 0:(count - 1), q in 0:(rows - 1)
-                multiply!(
-                    next + (r * rows + q) * (n + 1),
-                    level + r * (n + 1),
-                    table(d) + q * (n + 1),
-                    n + 1,
-                )
+                multiply!(next + (r * rows + q) * (n + 1), level + r * (n + 1), table(d) + q * (n + 1), n + 1)
             end
             level, count = next, count * rows
         end

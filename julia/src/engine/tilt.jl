@@ -4,16 +4,11 @@
 struct Tilting
     spec::TiltSpec
     prior::Vector{Float64}
-    offsets::Matrix{
-        Float64,
-    } # (nodes, lanes): each node's offset, in the lanes of its own centre
-    shifts::Array{
-        Float64,
-        3,
-    } # (nodes, channels, times): the linearised change of each reading
-    exponents::Matrix{Float64} # (nodes, stages)
-    masses::Matrix{Float64} # (nodes, stages)
-    alphas::Vector{Float64} # (stages)
+    offsets::Matrix{Float64}     # (nodes, lanes): each node's offset, in the lanes of its own centre
+    shifts::Array{Float64, 3}    # (nodes, channels, times): the linearised change of each reading
+    exponents::Matrix{Float64}   # (nodes, stages)
+    masses::Matrix{Float64}      # (nodes, stages)
+    alphas::Vector{Float64}      # (stages)
     d_outputs::Array{Float64, 3} # the cotangent of the centres' outputs
 end
 
@@ -26,23 +21,12 @@ function Tilting(spec::TiltSpec, stages::Stages)
     end
     prior = [stages.spec.masses; zeros(span - nodes)]
     tables = zeros(span, outputs ÷ 2, times), zeros(span, count), zeros(span, count)
-    return Tilting(
-        spec,
-        prior,
-        offsets,
-        tables...,
-        zeros(count),
-        zeros(lanes, outputs, times),
-    )
+    return Tilting(spec, prior, offsets, tables..., zeros(count), zeros(lanes, outputs, times))
 end
 
 "Column `j` of a table whose rows are whole vectors; further axes count as more columns."
-@inline column(table::Array{Float64}, j::Int) = Strip(table) +
-    (j - 1) * (size(table, 1) ÷ WIDTH)
-@inline shifts(tilting::Tilting, c::Int, time::Int) = column(
-    tilting.shifts,
-    (time - 1) * size(tilting.shifts, 2) + c,
-)
+@inline column(table::Array{Float64}, j::Int) = Strip(table) + (j - 1) * (size(table, 1) ÷ WIDTH)
+@inline shifts(tilting::Tilting, c::Int, time::Int) = column(tilting.shifts, (time - 1) * size(tilting.shifts, 2) + c)
 
 "The sum of `term(g)` over the lanes of all vectors of nodes."
 @inline function over_nodes(term::F, tilting::Tilting) where {F}
@@ -66,11 +50,7 @@ function tilt!(tilting::Tilting, stages::Stages, wanted::Vector{Int}, outputs, w
         for d in stages.together[set], c in stages.spec.rules[d].channels, g in 1:groups
             shift = Lanes(0.0)
             for lane in axes(outputs, 1)
-                shift = muladd(
-                    outputs[lane, channels + c, time],
-                    column(tilting.offsets, lane)[g],
-                    shift,
-                )
+                shift = muladd(outputs[lane, channels + c, time], column(tilting.offsets, lane)[g], shift)
             end
             shifts(tilting, c, time)[g] = shift
             later && (next[g] = muladd(weights[d, time] * shift, shift, next[g]))
@@ -82,9 +62,7 @@ function tilt!(tilting::Tilting, stages::Stages, wanted::Vector{Int}, outputs, w
         for g in 1:groups
             exponents[g] = larger(exponents[g] - minimum(least), 0.0)
         end
-        tilting.alphas[index] = tilting.spec.keep > 0 ?
-            tempering!(tilting, index) :
-            tilting.spec.alpha
+        tilting.alphas[index] = tilting.spec.keep > 0 ? tempering!(tilting, index) : tilting.spec.alpha
         weigh!(column(tilting.masses, index), tilting, index, tilting.alphas[index])
     end
     return tilting.masses
@@ -106,18 +84,14 @@ function tempering!(tilting::Tilting, index::Int)
     masses, exponents = column(tilting.masses, index), column(tilting.exponents, index)
     squared(g) = masses[g] * masses[g] / larger(Strip(tilting.prior)[g], 1.0e-300)
     guess = high = log(alpha)
-    low = min(
-        log(-log(keep) / (maximum(view(tilting.exponents, :, index)) + 1.0e-300)),
-        high,
-    )
+    low = min(log(-log(keep) / (maximum(view(tilting.exponents, :, index)) + 1.0e-300)), high)
     for _ in 1:56
         weigh!(masses, tilting, index, exp(guess))
         crowding = over_nodes(squared, tilting)
         excess = log(crowding * keep)
         low, high = excess < 0 ? (guess, high) : (low, guess)
         (abs(excess) < 1.0e-13 || high - low < 1.0e-13) && break
-        slope = exp(guess) *
-            over_nodes(g -> (masses[g] - squared(g) / crowding) * exponents[g], tilting)
+        slope = exp(guess) * over_nodes(g -> (masses[g] - squared(g) / crowding) * exponents[g], tilting)
         newton = guess - excess / max(slope, 1.0e-300)
         guess = low <= newton <= high ? newton : (low + high) / 2
     end
@@ -126,9 +100,7 @@ end
 
 "Pull the cotangent of the log masses back to `d_weights` and to `tilting.d_outputs`."
 function pull!(tilting::Tilting, stages::Stages, wanted::Vector{Int}, weights, d_weights)
-    span, channels, nodes = length(tilting.prior),
-        size(tilting.shifts, 2),
-        length(stages.spec.masses)
+    span, channels, nodes = length(tilting.prior), size(tilting.shifts, 2), length(stages.spec.masses)
     groups, memory = span ÷ WIDTH, zeros(span, 3)
     back, lean, later = column(memory, 1), column(memory, 2), column(memory, 3)
     fill!(tilting.d_outputs, 0.0)

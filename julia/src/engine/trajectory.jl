@@ -16,19 +16,13 @@ const LANE_NUMBERS = Bits(ntuple(identity, WIDTH))
 "Where vector `g` of the passage's lanes lies in `table` (lanes, outputs, times), and its mask."
 @inline function place(table::Array{Float64, 3}, lanes::UnitRange{Int}, g, output, time)
     before = (g - 1) * WIDTH
-    index = ((time - 1) * size(table, 2) + output - 1) * size(table, 1) +
-        first(lanes) +
-        before
+    index = ((time - 1) * size(table, 2) + output - 1) * size(table, 1) + first(lanes) + before
     return pointer(table, index), LANE_NUMBERS <= length(lanes) - before
 end
 
 function set_inputs!(block::Block, passage::Passage, point::Int)
     for j in 1:(block.inputs)
-        setnumber!(
-            block.u,
-            passage.controls[passage.batch.timeline.control_index[j, point]],
-            j,
-        )
+        setnumber!(block.u, passage.controls[passage.batch.timeline.control_index[j, point]], j)
     end
 end
 
@@ -42,13 +36,7 @@ end
 Integrate, filling `readings` unless it is empty and, with `keep`, the trail.
 Gives false when the explicit stepper has spent its `budget` of steps.
 """
-function forward!(
-    stepper,
-    passage::Passage,
-    readings::Array{Float64, 3},
-    keep::Bool,
-    budget::Int,
-)
+function forward!(stepper, passage::Passage, readings::Array{Float64, 3}, keep::Bool, budget::Int)
     (; batch, lanes, trail) = passage
     (; grid, jumps, restarts, longest_step) = batch.timeline
     block, marks, kernels = stepper.block, batch.timeline.readings, batch.system.forward
@@ -69,11 +57,7 @@ function forward!(
         while !isempty(readings) && mark <= length(marks) && marks[mark] == point
             run!(kernels.output, block, t, x, block.out)
             for c in 1:(batch.system.outputs), g in 1:(block.groups)
-                value = select(
-                    failed_at[g] < Inf,
-                    NaN,
-                    block.out[(c - 1) * block.groups + g],
-                )
+                value = select(failed_at[g] < Inf, NaN, block.out[(c - 1) * block.groups + g])
                 vstore(value, place(readings, lanes, g, c, mark)...)
             end
             mark += 1
@@ -88,8 +72,7 @@ function forward!(
             h = (stop - t) / parts
             bracket!(block, t, h)
             ratio = attempt!(stepper, trail, keep, t, h) / batch.rtol
-            factor = 0.85 *
-                Float64(exp2(-0.2f0 * log2(Float32(clamp(ratio, 1.0e-10, 1.0e10)))))
+            factor = 0.85 * Float64(exp2(-0.2f0 * log2(Float32(clamp(ratio, 1.0e-10, 1.0e10)))))
             if steps > budget
                 # nothing is left to try for the lanes that hold the others back
                 give_up!(block, failed_at, 0.01 * min(ratio, 1) * batch.rtol, t)
@@ -101,10 +84,7 @@ function forward!(
                     proposed = 1.0e-6 * longest_step
                 end
             else
-                proposed = min(
-                    max(h * min(factor, 5), factor > 5 ? proposed : 0.0),
-                    longest_step,
-                )
+                proposed = min(max(h * min(factor, 5), factor > 5 ? proposed : 0.0), longest_step)
                 accept!(stepper)
                 if keep
                     trail.top += stage_count(stepper) * size
@@ -179,17 +159,11 @@ function backward!(stepper, passage::Passage, cotangent::Array{Float64, 3}, grad
 end
 
 "Put one reading's cotangent into `block.out`, and start the lanes that count from here. False if it is zero."
-@inline function seed!(
-    block::Block,
-    passage::Passage,
-    cotangent::Array{Float64, 3},
-    mark::Int,
-)
+@inline function seed!(block::Block, passage::Passage, cotangent::Array{Float64, 3}, mark::Int)
     (; groups, out, back) = block
     counts, seeded = block.errors, false
     for g in 1:groups
-        failed = Strip(passage.trail.failed_at)[g] <
-            passage.batch.timeline.grid[passage.batch.timeline.readings[mark]]
+        failed = Strip(passage.trail.failed_at)[g] < passage.batch.timeline.grid[passage.batch.timeline.readings[mark]]
         used = Mask(false)
         for c in 1:size(cotangent, 2)
             value = vload(Lanes, place(cotangent, passage.lanes, g, c, mark)...)

@@ -21,11 +21,7 @@ Strip(array::Array{Float64}) = Strip(pointer(array))
 
 "The `i`th single number of a strip."
 @inline number(strip::Strip, i::Int) = unsafe_load(strip.start, i)
-@inline setnumber!(strip::Strip, value::Float64, i::Int) = unsafe_store!(
-    strip.start,
-    value,
-    i,
-)
+@inline setnumber!(strip::Strip, value::Float64, i::Int) = unsafe_store!(strip.start, value, i)
 
 "The number of vectors that hold `count` lanes."
 groups_of(count::Int) = cld(count, WIDTH)
@@ -43,9 +39,7 @@ end
 end
 
 "The first address in `array` that starts a cache line; it is at most one vector in."
-aligned(array::Vector{Float64}) = Strip(Ptr{Float64}(
-    (UInt(pointer(array)) + 63) & ~UInt(63),
-))
+aligned(array::Vector{Float64}) = Strip(Ptr{Float64}((UInt(pointer(array)) + 63) & ~UInt(63)))
 
 "At least `count` vectors of `array`, whose old contents are lost."
 function reserve!(array::Vector{Float64}, count::Int)

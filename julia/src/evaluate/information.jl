@@ -33,53 +33,25 @@ function information_gain(
     controls, times, weights = layout(problem, design)
     check_count("outer", outer, 2^22)
     check_count("inner", inner, 2^20)
-    check_count(
-        "Draws by readings",
-        max(inner, outer ÷ REPLICATES) * length(weights),
-        50_000_000,
-    )
+    check_count("Draws by readings", max(inner, outer ÷ REPLICATES) * length(weights), 50_000_000)
     rng, taken = Xoshiro(seed), findall(>(0), weights)
     noise = Noise[problem.sensors[i[1]].noise for i in taken]
-    rows(count) = readings(
-        problem,
-        draw(problem.prior, count, rng),
-        controls,
-        times,
-    )[:, taken]
+    rows(count) = readings(problem, draw(problem.prior, count, rng), controls, times)[:, taken]
     bounds = [
-        bounds_of(
-            rows(cld(outer, REPLICATES)),
-            rows(Int(inner)),
-            noise,
-            weights[taken],
-            rng,
-        )
+        bounds_of(rows(cld(outer, REPLICATES)), rows(Int(inner)), noise, weights[taken], rng)
         for _ in 1:REPLICATES
     ]
     lower, upper = mean(first, bounds), mean(last, bounds)
     value = lower + min(upper - lower, 1) / 2
-    upper - lower > 0.1 &&
-        @warn "The bounds on the gain stay apart. Trust the lower one, or raise inner." lower upper
-    return InformationGain(
-        value,
-        hypot(std(first.(bounds)) / sqrt(REPLICATES), value - lower),
-        lower,
-        upper,
-    )
+    upper - lower > 0.1 && @warn "The bounds on the gain stay apart. Trust the lower one, or raise inner." lower upper
+    return InformationGain(value, hypot(std(first.(bounds)) / sqrt(REPLICATES), value - lower), lower, upper)
 end
 
 "The mean log ratio of likelihood to evidence, with the truth among the `rivals` and without."
-function bounds_of(
-    truths::Matrix{Float64},
-    rivals::Matrix{Float64},
-    noise::Vector{Noise},
-    chances,
-    rng,
-)
+function bounds_of(truths::Matrix{Float64}, rivals::Matrix{Float64}, noise::Vector{Noise}, chances, rng)
     spreads = sqrt.(variance.(permutedims(noise), truths))
     errors, read = randn(rng, size(truths)), rand(rng, size(truths)...) .< chances'
-    values, inverses = truths .+ spreads .* errors,
-        1 ./ sqrt.(variance.(permutedims(noise), rivals))
+    values, inverses = truths .+ spreads .* errors, 1 ./ sqrt.(variance.(permutedims(noise), rivals))
     heights, count, upper = log.(inverses), size(rivals, 1), zeros(size(truths, 1))
     together(length(upper)) do space, k
         fits, own = fill!(resize!(space.memory, count), 0.0), 0.0
@@ -87,14 +59,11 @@ function bounds_of(
             read[k, r] || continue
             own -= errors[k, r]^2 / 2 + log(spreads[k, r])
             @inbounds @simd for l in 1:count
-                fits[l] += heights[l, r] -
-                    ((values[k, r] - rivals[l, r]) * inverses[l, r])^2 / 2
+                fits[l] += heights[l, r] - ((values[k, r] - rivals[l, r]) * inverses[l, r])^2 / 2
             end
         end
         top = maximum(fits)
-        upper[k] = own -
-            top -
-            log(sum(fit -> fit > top - 30 ? exp(fit - top) : 0.0, fits) / count)
+        upper[k] = own - top - log(sum(fit -> fit > top - 30 ? exp(fit - top) : 0.0, fits) / count)
     end
     return mean(ratio -> log(count + 1) - log1p(count * exp(-ratio)), upper), mean(upper)
 end

@@ -17,16 +17,10 @@ end
 
 function (objective::Objective)(controls::AbstractVector, weights::AbstractMatrix)
     problem = objective.problem
-    count, shape = length(flat(problem.controls, :low)),
-        (length(problem.sensors), length(problem.times))
+    count, shape = length(flat(problem.controls, :low)), (length(problem.sensors), length(problem.times))
     length(controls) == count && size(weights) == shape ||
         refuse("Expected $count controls and weights of size (sensors, times) = $shape.")
-    found = evaluate(
-        objective.evaluator,
-        collect(Float64, controls),
-        Matrix{Float64}(weights),
-        Gradient(true, true),
-    )
+    found = evaluate(objective.evaluator, collect(Float64, controls), Matrix{Float64}(weights), Gradient(true, true))
     return (; found.value, found.d_controls, found.d_weights)
 end
 
@@ -37,25 +31,14 @@ The criterion at any design, also one that breaks the budget or the spacing.
 """
 function score(problem::Problem, design::Design, criterion::Criterion)
     controls, times, weights = layout(problem, design)
-    value = evaluate(
-        evaluator(make_spec(problem, criterion, times)),
-        controls,
-        weights,
-        Gradient(false, false),
-    ).value
+    value = evaluate(evaluator(make_spec(problem, criterion, times)), controls, weights, Gradient(false, false)).value
     isnan(value) && explain_failure(problem, controls, times)
     return value
 end
 
-function explain_failure(
-    problem::Problem,
-    controls::Vector{Float64},
-    times::Vector{Float64},
-)
+function explain_failure(problem::Problem, controls::Vector{Float64}, times::Vector{Float64})
     readings(problem, [problem.nodes reference(problem)], controls, times)
-    return refuse(
-        "The criterion overflows, or the model has no derivative. Narrow the prior or the controls' bounds.",
-    )
+    return refuse("The criterion overflows, or the model has no derivative. Narrow the prior or the controls' bounds.")
 end
 
 """
@@ -63,19 +46,10 @@ end
 
 The design's noise-free readings, as a vector of `(; time, sensor, value)`. `parameters` is a named tuple.
 """
-function simulate(
-    problem::Problem,
-    design::Design,
-    parameters::Union{NamedTuple, Nothing} = nothing,
-)
+function simulate(problem::Problem, design::Design, parameters::Union{NamedTuple, Nothing} = nothing)
     names, (controls, times, weights) = problem.model.parameters, layout(problem, design)
     parameters === nothing || match_names("parameters", keys(parameters), names)
-    point = parameters === nothing ?
-        reference(problem) :
-        collect(Float64, parameters[names])
+    point = parameters === nothing ? reference(problem) : collect(Float64, parameters[names])
     table, sensors = readings(problem, hcat(point), controls, times), keys(problem.sensors)
-    return [
-        (; time = times[i[2]], sensor = sensors[i[1]], value = table[1, i])
-        for i in findall(>(0), weights)
-    ]
+    return [(; time = times[i[2]], sensor = sensors[i[1]], value = table[1, i]) for i in findall(>(0), weights)]
 end

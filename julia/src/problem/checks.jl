@@ -6,8 +6,7 @@ listed(names) = isempty(names) ? "none" : join(map(repr, collect(names)), ", ")
 
 "Refuse `given` unless it holds exactly the names in `expected`."
 function match_names(what::AbstractString, given, expected)
-    issetequal(given, expected) ||
-        refuse("$what must name $(listed(expected)), but names $(listed(given)).")
+    issetequal(given, expected) || refuse("$what must name $(listed(expected)), but names $(listed(given)).")
     return
 end
 

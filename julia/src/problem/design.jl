@@ -16,25 +16,17 @@ struct Design
     controls::NamedTuple
     schedule::Vector{Reading}
     function Design(controls::NamedTuple, schedule)
-        values = map(
-            each -> [checked("A control's value", value) for value in each],
-            controls,
-        )
+        values = map(each -> [checked("A control's value", value) for value in each], controls)
         return new(values, Reading[as_reading(entry...) for entry in schedule])
     end
 end
 
 function as_reading(time::Real, sensor::Union{Symbol, AbstractString}, weight::Real = 1)
-    0 <= weight <= 1 ||
-        refuse(
-            "A weight lies between 0 and 1, got $weight. For replicates, repeat the entry.",
-        )
+    0 <= weight <= 1 || refuse("A weight lies between 0 and 1, got $weight. For replicates, repeat the entry.")
     return Reading((checked("A reading's time", time; least = 0), Symbol(sensor), weight))
 end
 
-as_reading(entry...) = refuse(
-    "A reading is (time, sensor) or (time, sensor, weight), got $entry.",
-)
+as_reading(entry...) = refuse("A reading is (time, sensor) or (time, sensor, weight), got $entry.")
 
 Base.:(==)(a::Design, b::Design) = a.controls == b.controls && a.schedule == b.schedule
 Base.hash(design::Design, seed::UInt) = hash((design.controls, design.schedule), seed)
@@ -42,15 +34,9 @@ Base.hash(design::Design, seed::UInt) = hash((design.controls, design.schedule),
 "The design of flat controls and weights (sensors, candidate times)."
 function Design(problem::Problem, controls::Vector{Float64}, weights::AbstractMatrix)
     ends = cumsum(Int[control.intervals for control in problem.controls])
-    values = [
-        controls[(stop - control.intervals + 1):stop]
-        for (control, stop) in zip(problem.controls, ends)
-    ]
+    values = [controls[(stop - control.intervals + 1):stop] for (control, stop) in zip(problem.controls, ends)]
     names = keys(problem.sensors)
-    schedule = [
-        (problem.times[i[2]], names[i[1]], weights[i])
-        for i in findall(>(0), weights)
-    ]
+    schedule = [(problem.times[i[2]], names[i[1]], weights[i]) for i in findall(>(0), weights)]
     return Design(NamedTuple{keys(problem.controls)}(values), schedule)
 end
 
@@ -60,9 +46,7 @@ function flat_controls(problem::Problem, design::Design)
     for (name, control) in pairs(problem.controls)
         values = design.controls[name]
         length(values) in (1, control.intervals) ||
-            refuse(
-                "$name has $(control.intervals) interval(s) but $(length(values)) values. Give one for each.",
-            )
+            refuse("$name has $(control.intervals) interval(s) but $(length(values)) values. Give one for each.")
         append!(controls, values .+ zeros(control.intervals))
     end
     return controls
@@ -71,9 +55,7 @@ end
 function sensor_index(problem::Problem, name::Symbol)
     index = findfirst(==(name), keys(problem.sensors))
     index === nothing &&
-        refuse(
-            "The schedule reads $(repr(name)), but the sensors are $(listed(keys(problem.sensors))).",
-        )
+        refuse("The schedule reads $(repr(name)), but the sensors are $(listed(keys(problem.sensors))).")
     return index
 end
 
@@ -82,17 +64,12 @@ function layout(problem::Problem, design::Design)
     times, columns = Float64[], Vector{Float64}[]
     for (; time, sensor, weight) in sort(design.schedule; by = reading -> reading.time)
         time <= problem.horizon * (1 + SLACK) ||
-            refuse(
-                "The reading at t = $time lies past the horizon, $(problem.horizon). Move it, or the horizon.",
-            )
-        d, same = sensor_index(problem, sensor),
-            searchsortedfirst(times, time * (1 - SAME)):length(times)
+            refuse("The reading at t = $time lies past the horizon, $(problem.horizon). Move it, or the horizon.")
+        d, same = sensor_index(problem, sensor), searchsortedfirst(times, time * (1 - SAME)):length(times)
         free = findfirst(i -> columns[i][d] == 0, same)
-        free === nothing &&
-            (push!(times, time); push!(columns, zeros(length(problem.sensors))))
+        free === nothing && (push!(times, time); push!(columns, zeros(length(problem.sensors))))
         columns[free === nothing ? end : same[free]][d] = weight
     end
-    isempty(times) &&
-        return flat_controls(problem, design), [0.0], zeros(length(problem.sensors), 1)
+    isempty(times) && return flat_controls(problem, design), [0.0], zeros(length(problem.sensors), 1)
     return flat_controls(problem, design), times, reduce(hcat, columns)
 end

@@ -4,11 +4,7 @@
 struct TangentTag end
 struct AdjointTag end
 
-common_type(tuples::Tuple...) = mapreduce(
-    each -> promote_type(map(typeof, each)...),
-    promote_type,
-    tuples,
-)
+common_type(tuples::Tuple...) = mapreduce(each -> promote_type(map(typeof, each)...), promote_type, tuples)
 
 "The user's `f` on named tuples. Its result is put in the order of `Results`, unless that is `nothing`."
 struct Named{States, Inputs, Parameters, Results, F}
@@ -24,13 +20,8 @@ end
     return Results === nothing ? result : in_order(result, Val(Results))
 end
 
-@inline in_order(result::NamedTuple, ::Val{Names}) where {Names} = Tuple(NamedTuple{Names}(
-    result,
-))
-@inline in_order(result, ::Val{Names}) where {Names} = ntuple(
-    i -> result[i],
-    Val(length(Names)),
-)
+@inline in_order(result::NamedTuple, ::Val{Names}) where {Names} = Tuple(NamedTuple{Names}(result))
+@inline in_order(result, ::Val{Names}) where {Names} = ntuple(i -> result[i], Val(length(Names)))
 
 @inline function halves(whole::NTuple{N, Any}) where {N}
     return ntuple(i -> whole[i], Val(N ÷ 2)), ntuple(i -> whole[N ÷ 2 + i], Val(N ÷ 2))
@@ -51,17 +42,11 @@ end
     dual(value, slope = false) = Dual{TangentTag}(convert(T, value), convert(T, slope))
     results = tangent.f(t, map(dual, halves(x)...), map(dual, u), map(dual, halves(p)...))
     duals = map(result -> convert(Dual{TangentTag, T, 1}, result), results)
-    levels, slopes = map(ForwardDiff.value, duals),
-        map(each -> ForwardDiff.partials(each, 1), duals)
+    levels, slopes = map(ForwardDiff.value, duals), map(each -> ForwardDiff.partials(each, 1), duals)
     tangent.noise === nothing && return (levels..., slopes...)
     return (
         levels...,
-        map(
-            (noise, level, slope) -> sqrt(information(noise, level)) * slope,
-            tangent.noise,
-            levels,
-            slopes,
-        )...,
+        map((noise, level, slope) -> sqrt(information(noise, level)) * slope, tangent.noise, levels, slopes)...,
     )
 end
 
@@ -75,16 +60,8 @@ end
 @inline function pulled(f::F, t, x::NTuple{X}, u::Tuple, p, seed) where {F, X}
     N = X + length(u)
     dual(value, i) = Dual{AdjointTag}(value, ntuple(j -> Float64(j == i), Val(N)))
-    results = f(
-        t,
-        ntuple(i -> dual(x[i], i), Val(X)),
-        ntuple(i -> dual(u[i], X + i), Val(length(u))),
-        p,
-    )
-    terms = ntuple(
-        i -> seed(i) * convert(Dual{AdjointTag, Float64, N}, results[i]),
-        Val(length(results)),
-    )
+    results = f(t, ntuple(i -> dual(x[i], i), Val(X)), ntuple(i -> dual(u[i], X + i), Val(length(u))), p)
+    terms = ntuple(i -> seed(i) * convert(Dual{AdjointTag, Float64, N}, results[i]), Val(length(results)))
     return Tuple(ForwardDiff.partials(reduce(+, terms)))
 end
 
@@ -95,6 +72,10 @@ end
 
 function Kernel(f::F, sizes::NTuple{4, Int}, adjoint::Bool) where {F}
     return Kernel(Lanewise{sizes, adjoint, F}(f))
+end
+
+function fail_lane!(result::Strip, count::Int, lanes::Int, lane::Int)
+    return foreach(i -> setnumber!(result, NaN, (i - 1) * lanes + lane), 1:count)
 end
 
 @inline function each_lane!(
@@ -113,9 +94,11 @@ end
         next[] = lane
         at(strip) = i -> number(strip, (i - 1) * lanes + lane)
         arguments = t, ntuple(at(x), Val(Sizes[1])), inputs, ntuple(at(p), Val(Sizes[3]))
-        found = Adjoint ?
-            pulled(kernel.f, arguments..., at(seed)) :
-            map(Float64, kernel.f(arguments...))
+        if any(isnan, arguments[2])  # the lane has failed, and an exception is slow
+            fail_lane!(result, Sizes[4], lanes, lane)
+            continue
+        end
+        found = Adjoint ? pulled(kernel.f, arguments..., at(seed)) : map(Float64, kernel.f(arguments...))
         for (i, value) in enumerate(found)
             setnumber!(result, value, (i - 1) * lanes + lane)
         end
@@ -131,7 +114,7 @@ function (kernel::Lanewise{Sizes})(t, groups, x, u, p, seed, result) where {Size
             each_lane!(kernel, next, t, lanes, x, u, p, seed, result)
         catch error
             error isa DomainError || rethrow()
-            foreach(i -> setnumber!(result, NaN, (i - 1) * lanes + next[]), 1:Sizes[4])
+            fail_lane!(result, Sizes[4], lanes, next[])
             next[] += 1
         end
     end

@@ -22,14 +22,8 @@ function Model(dynamics::Function; states::NamedTuple, parameters, controls = ()
     for (name, value) in pairs(states)
         value isa Function || checked("The initial value of $name", value)
     end
-    allunique(parameters) && allunique(controls) ||
-        refuse("A parameter or a control is named twice. Give each once.")
-    return Model(
-        dynamics,
-        states,
-        Tuple(map(Symbol, parameters)),
-        Tuple(map(Symbol, controls)),
-    )
+    allunique(parameters) && allunique(controls) || refuse("A parameter or a control is named twice. Give each once.")
+    return Model(dynamics, states, Tuple(map(Symbol, parameters)), Tuple(map(Symbol, controls)))
 end
 
 """
@@ -48,16 +42,9 @@ end
 
 function Sensor(output; sigma::Real, relative::Real = 0, cost::Real = 1, budget::Real = Inf)
     output isa Union{Symbol, Function} ||
-        refuse(
-            "A sensor's output is a state's name, such as :prey, or a function (t, x, u, p); got $(repr(output)).",
-        )
+        refuse("A sensor's output is a state's name, such as :prey, or a function (t, x, u, p); got $(repr(output)).")
     additive = checked("A sensor's sigma", sigma; above = 0)
-    noise = Noise(
-        GAUSSIAN,
-        additive,
-        checked("A sensor's relative noise", relative; least = 0),
-        0.0,
-    )
+    noise = Noise(GAUSSIAN, additive, checked("A sensor's relative noise", relative; least = 0), 0.0)
     budget == Inf || checked("A sensor's budget", budget; least = 0)
     return Sensor(output, noise, checked("A sensor's cost", cost; above = 0), budget)
 end

@@ -15,21 +15,13 @@ struct Mixture
     masses::Vector{Float64}
     function Mixture(priors, weights = nothing)
         !isempty(priors) && all(prior -> prior isa NamedTuple, priors) ||
-            refuse(
-                "A mixture takes a list of named tuples, such as [(; a = Normal()), (; a = 2)].",
-            )
+            refuse("A mixture takes a list of named tuples, such as [(; a = Normal()), (; a = 2)].")
         for prior in priors, (name, marginal) in pairs(prior)
             marginal isa Real ||
-                applicable(quantile, marginal, 0.5) &&
-                    !(marginal isa Union{AbstractArray, Tuple}) ||
-                refuse(
-                    "The prior of $name must be a number or a distribution. For a table, use Samples.",
-                )
+                applicable(quantile, marginal, 0.5) && !(marginal isa Union{AbstractArray, Tuple}) ||
+                refuse("The prior of $name must be a number or a distribution. For a table, use Samples.")
         end
-        return new(
-            collect(NamedTuple, priors),
-            checked_masses("The weights", weights, length(priors)),
-        )
+        return new(collect(NamedTuple, priors), checked_masses("The weights", weights, length(priors)))
     end
 end
 
@@ -65,16 +57,10 @@ function reordered(prior::Samples, names)
     return Samples(prior.columns[names], prior.masses)
 end
 
-pick(ends::Vector{Float64}, share::Float64) = min(
-    searchsortedfirst(ends, share),
-    length(ends),
-)
+pick(ends::Vector{Float64}, share::Float64) = min(searchsortedfirst(ends, share), length(ends))
 
 marginal_value(value::Real, _) = Float64(value)
-marginal_value(distribution, share) = Float64(quantile(
-    distribution,
-    clamp(share, 1.0e-300, 1 - eps()),
-))
+marginal_value(distribution, share) = Float64(quantile(distribution, clamp(share, 1.0e-300, 1 - eps())))
 
 "Parameters (parameters, count) from points of the unit cube (parameters + 1, count)."
 function transform(prior::Mixture, cube::Matrix{Float64})
@@ -144,8 +130,7 @@ end
 function make_nodes(prior::Samples, ::Nothing)
     length(prior.masses) > EXACT_SAMPLES && return make_nodes(prior, SobolNodes(128))
     rows = findall(>(0), prior.masses)
-    return Float64[column[row] for column in collect(prior.columns), row in rows],
-        prior.masses[rows]
+    return Float64[column[row] for column in collect(prior.columns), row in rows], prior.masses[rows]
 end
 
 function make_nodes(prior::Prior, rule::SobolNodes)
@@ -154,9 +139,7 @@ function make_nodes(prior::Prior, rule::SobolNodes)
     return transform(prior, cube), fill(1 / rule.count, rule.count)
 end
 
-make_nodes(::Samples, ::HermiteNodes) = refuse(
-    "HermiteNodes need distributions. Use SobolNodes.",
-)
+make_nodes(::Samples, ::HermiteNodes) = refuse("HermiteNodes need distributions. Use SobolNodes.")
 
 function make_nodes(prior::Mixture, rule::HermiteNodes)
     check_count("The order", rule.order, 100)
@@ -165,10 +148,7 @@ function make_nodes(prior::Mixture, rule::HermiteNodes)
     normals, shares = hermite_rule(rule.order)
     cube, nodes, masses = erfc.(-normals ./ sqrt(2)) ./ 2, Vector{Float64}[], Float64[]
     for (part, mass) in zip(prior.components, prior.masses)
-        axes = [
-            each isa Real ? [(each, 1.0)] : zip(marginal_value.(Ref(each), cube), shares)
-            for each in part
-        ]
+        axes = [each isa Real ? [(each, 1.0)] : zip(marginal_value.(Ref(each), cube), shares) for each in part]
         for node in Iterators.product(axes...)
             push!(nodes, collect(Float64, map(first, node)))
             push!(masses, mass * prod(last, node))

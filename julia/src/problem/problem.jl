@@ -53,28 +53,20 @@ function Problem(
     match_names("controls", keys(controls), model.controls)
     all(each -> each isa Sensor, sensors) && all(each -> each isa Control, controls) ||
         refuse("sensors and controls must hold a Sensor or a Control for each name.")
-    0 <= first(times) &&
-        all(>(0), diff(times)) &&
-        last(times) <= checked("The horizon", horizon; above = 0) ||
+    0 <= first(times) && all(>(0), diff(times)) && last(times) <= checked("The horizon", horizon; above = 0) ||
         refuse("times must increase, without repeats, between 0 and the horizon.")
     1.0e-14 <= rtol <= 1.0e-2 || refuse("rtol must lie between 1e-14 and 1e-2, got $rtol.")
     grid, spacing = collect(Float64, times), checked("min_spacing", min_spacing; least = 0)
     check_budget(checked("The budget", budget; above = 0), sensors, grid, spacing)
     belief, inputs = reordered(prior, model.parameters), controls[model.controls]
     points, masses = make_nodes(belief, nodes)
-    check_count(
-        "Times by sensors by nodes",
-        length(grid) * length(sensors) * length(masses),
-        50_000_000,
-    )
+    check_count("Times by sensors by nodes", length(grid) * length(sensors) * length(masses), 50_000_000)
     probed = make_timeline(inputs, Float64(horizon), sort!([grid; range(0, horizon, 33)]))
-    systems = make_systems(
-        model,
-        sensors,
-        probed,
-        (flat(inputs, :low) + flat(inputs, :high)) / 2,
-        points * masses,
-    )
+    # At the very middle of the controls and the prior, a state may stay at zero.
+    rng, centre, low = Xoshiro(0), points * masses, flat(inputs, :low)
+    nearby = centre .+ (0.1 .+ 0.2 .* rand(rng, length(centre))) .* sqrt.((points .- centre) .^ 2 * masses)
+    scattered = low .+ (0.3 .+ 0.4 .* rand(rng, length(low))) .* (flat(inputs, :high) - low)
+    systems = make_systems(model, sensors, probed, scattered, nearby)
     return Problem(
         model,
         belief,
@@ -94,19 +86,13 @@ end
 
 is_crowded(gap::Float64, spacing::Float64) = 0 < abs(gap) < spacing * (1 - SLACK)
 
-function check_budget(
-    budget::Float64,
-    sensors::NamedTuple,
-    times::Vector{Float64},
-    spacing::Float64,
-)
+function check_budget(budget::Float64, sensors::NamedTuple, times::Vector{Float64}, spacing::Float64)
     spots, last_taken = 0, -Inf
     for time in times
         is_crowded(time - last_taken, spacing) || ((spots, last_taken) = (spots + 1, time))
     end
     cheapest = minimum(sensor -> sensor.cost, sensors)
-    budget >= cheapest ||
-        refuse("The budget $budget buys no reading: the cheapest costs $cheapest.")
+    budget >= cheapest || refuse("The budget $budget buys no reading: the cheapest costs $cheapest.")
     room = spots * sum(sensor -> sensor.cost, sensors)
     budget <= room * (1 + SLACK) ||
         refuse(
@@ -117,11 +103,7 @@ end
 
 "A bound of each control on each of its intervals."
 function flat(controls::NamedTuple, bound::Symbol)
-    return Float64[
-        getfield(control, bound)
-        for control in controls
-        for _ in 1:(control.intervals)
-    ]
+    return Float64[getfield(control, bound) for control in controls for _ in 1:(control.intervals)]
 end
 
 "The timeline of readings at `times`, which never decrease."
@@ -140,27 +122,12 @@ function make_timeline(controls::NamedTuple, horizon::Float64, times::Vector{Flo
     return Timeline(grid, index, collect(grid .== 0), restarts, point.(times), horizon / 16)
 end
 
-function Batch(
-    problem::Problem,
-    system::System,
-    parameters::Matrix{Float64},
-    times::Vector{Float64},
-)
-    return Batch(
-        system,
-        make_timeline(problem.controls, problem.horizon, times),
-        parameters,
-        problem.rtol,
-    )
+function Batch(problem::Problem, system::System, parameters::Matrix{Float64}, times::Vector{Float64})
+    return Batch(system, make_timeline(problem.controls, problem.horizon, times), parameters, problem.rtol)
 end
 
 "The noise-free readings (nodes, sensors, times). A trajectory that fails is an error."
-function readings(
-    problem::Problem,
-    nodes::Matrix{Float64},
-    controls::Vector{Float64},
-    times::Vector{Float64},
-)
+function readings(problem::Problem, nodes::Matrix{Float64}, controls::Vector{Float64}, times::Vector{Float64})
     table, failed_at = propagate(Batch(problem, problem.plain, nodes, times), controls)
     broken = findfirst(!isfinite, table)
     broken === nothing && return table

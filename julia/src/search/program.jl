@@ -20,35 +20,19 @@ caps(problem::Problem) = Float64[sensor.budget for sensor in problem.sensors]
 "The longest runs of candidate times of which only one can be used."
 function windows(problem::Problem)
     times = problem.times
-    ends = [
-        searchsortedfirst(times, time + problem.min_spacing * (1 - SLACK)) - 1
-        for time in times
-    ]
-    return [
-        i:ends[i]
-        for i in eachindex(times)
-        if ends[i] > i && (i == 1 || ends[i] > ends[i - 1])
-    ]
+    ends = [searchsortedfirst(times, time + problem.min_spacing * (1 - SLACK)) - 1 for time in times]
+    return [i:ends[i] for i in eachindex(times) if ends[i] > i && (i == 1 || ends[i] > ends[i - 1])]
 end
 
 "The budget spread evenly, strictly inside every limit."
 function even_weights(problem::Problem)
     count, most = length(problem.times), 1 / maximum(length, windows(problem); init = 1)
-    shares = min.(
-        problem.budget / (count * sum(costs(problem))),
-        caps(problem) ./ count,
-        most,
-    )
+    shares = min.(problem.budget / (count * sum(costs(problem))), caps(problem) ./ count, most)
     return repeat(0.9 .* shares, 1, count)
 end
 
 "From `controls` and `weights`. Unless `relaxed`, the weights are fixed."
-function Program(
-    problem::Problem,
-    controls::Vector{Float64},
-    weights::Matrix{Float64},
-    relaxed::Bool,
-)
+function Program(problem::Problem, controls::Vector{Float64}, weights::Matrix{Float64}, relaxed::Bool)
     low, count = flat(problem.controls, :low), length(controls)
     span, index = flat(problem.controls, :high) - low, count .+ LinearIndices(weights)
     variables, constraints, entries, bound = Int[], Int[], Float64[], Float64[]
@@ -59,11 +43,7 @@ function Program(
         return append!(entries, shares .+ zeros(size(places)))
     end
     if relaxed
-        limit!(
-            index,
-            costs(problem) ./ mean(costs(problem)),
-            problem.budget / mean(costs(problem)),
-        )
+        limit!(index, costs(problem) ./ mean(costs(problem)), problem.budget / mean(costs(problem)))
         for (d, cap) in enumerate(caps(problem))
             isfinite(cap) && limit!(index[d, :], 1.0, cap)
             foreach(window -> limit!(index[d, window], 1.0, 1.0), windows(problem))
@@ -86,10 +66,6 @@ function solve_from(
 )
     program, count = Program(problem, controls, weights, relaxed), length(controls)
     variables, status, _ = solve(judge, program, Returns(true))
-    found = clamp.(
-        program.origin .+ program.span .* variables[1:count],
-        program.origin,
-        flat(problem.controls, :high),
-    )
+    found = clamp.(program.origin .+ program.span .* variables[1:count], program.origin, flat(problem.controls, :high))
     return found, reshape(variables[(count + 1):end], size(weights)), status
 end

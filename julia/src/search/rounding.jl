@@ -9,20 +9,12 @@ function open_readings(problem::Problem, chosen::Matrix{Float64})
     used = times[vec(any(>(0), chosen; dims = 1))]
     left = problem.budget * (1 + SLACK) - counts' * costs(problem)
     affordable = (costs(problem) .<= left) .& (counts .+ 1 .<= caps(problem) .* (1 + SLACK))
-    spaced = [
-        !any(other -> is_crowded(time - other, problem.min_spacing), used)
-        for time in times
-    ]
+    spaced = [!any(other -> is_crowded(time - other, problem.min_spacing), used) for time in times]
     return affordable .& spaced' .& (chosen .== 0)
 end
 
 "The `count` open readings with the best finite scores."
-function best_open(
-    problem::Problem,
-    chosen::Matrix{Float64},
-    scores::Matrix{Float64},
-    count::Int,
-)
+function best_open(problem::Problem, chosen::Matrix{Float64}, scores::Matrix{Float64}, count::Int)
     open = findall(vec(open_readings(problem, chosen) .& isfinite.(scores)))
     return partialsort!(open, 1:min(count, length(open)); by = i -> -scores[i])
 end
@@ -40,11 +32,7 @@ function fill_schedule!(scores, problem::Problem, chosen::Matrix{Float64})
 end
 
 function round_weights(problem::Problem, weights::Matrix{Float64})
-    return fill_schedule!(
-        Returns(ifelse.(weights .> LEAST_WEIGHT, weights, -Inf)),
-        problem,
-        zero(weights),
-    )
+    return fill_schedule!(Returns(ifelse.(weights .> LEAST_WEIGHT, weights, -Inf)), problem, zero(weights))
 end
 
 """
@@ -56,54 +44,29 @@ the spacing allow. Each moves to the nearest candidate time.
 function round_design(problem::Problem, design::Design)
     weights = zeros(length(problem.sensors), length(problem.times))
     for (; time, sensor, weight) in design.schedule
-        weights[
-            sensor_index(problem, sensor),
-            argmin(abs.(problem.times .- time)),
-        ] += weight
+        weights[sensor_index(problem, sensor), argmin(abs.(problem.times .- time))] += weight
     end
     return Design(problem, flat_controls(problem, design), round_weights(problem, weights))
 end
 
 function merit(judge::Evaluator, controls::Vector{Float64}, weights::Matrix{Float64})
-    value = first(merit(
-        judge.spec,
-        evaluate(judge, controls, weights, Gradient(false, false)).value,
-    ))
+    value = first(merit(judge.spec, evaluate(judge, controls, weights, Gradient(false, false)).value))
     return isnan(value) ? -Inf : value
 end
 
 "Roughly what each reading would add, for its cost."
-function promise(
-    problem::Problem,
-    judge::Evaluator,
-    controls::Vector{Float64},
-    chosen::Matrix{Float64},
-)
+function promise(problem::Problem, judge::Evaluator, controls::Vector{Float64}, chosen::Matrix{Float64})
     found = evaluate(judge, controls, chosen, Gradient(false, true))
     return last(merit(judge.spec, found.value)) .* found.d_weights ./ costs(problem)
 end
 
 "Try other readings in the place of each, and spend what is left of the budget."
-function exchange!(
-    problem::Problem,
-    judge::Evaluator,
-    controls::Vector{Float64},
-    chosen::Matrix{Float64},
-)
-    spend!() = fill_schedule!(
-        each -> promise(problem, judge, controls, each),
-        problem,
-        chosen,
-    )
+function exchange!(problem::Problem, judge::Evaluator, controls::Vector{Float64}, chosen::Matrix{Float64})
+    spend!() = fill_schedule!(each -> promise(problem, judge, controls, each), problem, chosen)
     for old in findall(>(0), vec(spend!()))
         best, height = old, merit(judge, controls, chosen)
         chosen[old] = 0
-        for new in best_open(
-                problem,
-                chosen,
-                promise(problem, judge, controls, chosen),
-                TRIED,
-            )
+        for new in best_open(problem, chosen, promise(problem, judge, controls, chosen), TRIED)
             chosen[new] = 1
             trial = merit(judge, controls, chosen)
             trial > height && ((best, height) = (new, trial))
