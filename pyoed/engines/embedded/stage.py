@@ -15,10 +15,10 @@ _PAIRS_PER_THREAD = 20_000  # less work than this is done before another thread 
 
 class Stages:
     def __init__(self, spec: StageSpec) -> None:
-        self._group = len(spec.rules) if spec.joint else 1
-        self._kernels: list[GaussianKernel | GeneralKernel] = [GeneralKernel(spec, self._group)]
+        self.group = len(spec.rules) if spec.joint else 1
+        self._kernels: list[GaussianKernel | GeneralKernel] = [GeneralKernel(spec, self.group)]
         if GaussianKernel.suits(spec):
-            self._kernels.insert(0, GaussianKernel(spec, self._group))
+            self._kernels.insert(0, GaussianKernel(spec, self.group))
 
     def information(
         self, readings: Array, masses: Array, weights: Array, every: bool, deep: bool
@@ -28,10 +28,10 @@ class Stages:
         `masses` is [stages or 1, nodes]. The weights of stages without any get derivatives only with
         `every`; readings and masses only with `deep`.
         """
-        stages, nodes = weights.size // self._group, readings.shape[2]
+        stages, nodes = weights.size // self.group, readings.shape[2]
         pending = np.any(weights.reshape(stages, -1), axis=1) | every
         results = (np.zeros(stages), np.zeros(readings.shape), np.zeros((stages, nodes)), np.zeros(weights.shape))
-        given = (readings, masses, weights, self._group, every, deep)
+        given = (readings, masses, weights, self.group, every, deep)
         for kernel in self._kernels:
             if count := np.count_nonzero(pending):
                 work = partial(kernel.run, counter(), pending, given, results)
