@@ -138,10 +138,26 @@ def test_targets_against_the_closed_form(engine, target, rows):
     assert_near(pyoed.information_gain(problem, everything(problem), engine=engine), truth)
 
 
-@pytest.mark.parametrize("kind", ["plain", *NOISES])
-def test_gradient_of_the_searchs_gain(kind):
-    options = NOISES[kind][0] if kind in NOISES else {"sigma": 0.7}
-    noise = constant({"a": 1}, pyoed.Sensor("x", **options)).noise.take(np.zeros(3, dtype=int))
+@pytest.fixture(params=["plain", *NOISES])
+def noise(request):
+    """Of three readings."""
+    options = NOISES[request.param][0] if request.param in NOISES else {"sigma": 0.7}
+    return constant({"a": 1}, pyoed.Sensor("x", **options)).noise.take(np.zeros(3, dtype=int))
+
+
+def test_skipping_far_draws_leaves_the_evidence_as_it_is(noise):
+    rng = np.random.default_rng(0)
+    readings = np.linspace(1, 60, 1500) ** np.array([[1], [1.5], [0.5]]) * rng.uniform(0.9, 1.1, (3, 1500))
+    masses, truths = rng.dirichlet(np.full(1500, 0.3)), rng.integers(1500, size=101)
+    values = noise.observe(readings.T[truths], rng.random((101, 3)))
+    values[::7, 1] = np.nan  # not taken
+    logs, table = np.nansum(noise.log_density(values[:, None], readings.T), axis=2), Table(noise, readings, masses)
+    np.testing.assert_allclose(table.log_evidence(values), special.logsumexp(logs, axis=1, b=masses), atol=1e-7)
+    logs[np.arange(101), truths] = -np.inf
+    np.testing.assert_allclose(table.log_evidence(values, truths), special.logsumexp(logs, axis=1, b=masses), atol=1e-7)
+
+
+def test_gradient_of_the_searchs_gain(noise):
     rng, masses = np.random.default_rng(0), np.full(50, 0.02)
     readings, values = rng.uniform(2, 6, (3, 50)), rng.uniform(2, 6, (37, 3))
     gains, d_values, d_readings = divergence(Table(noise, readings, masses), values, gradient=True)

@@ -14,7 +14,7 @@ from pyoed.arrays import Array, Indices
 from pyoed.compute import simd
 from pyoed.compute.cache import kernel, routine
 from pyoed.compute.density import density_slopes
-from pyoed.compute.simd import claim, exp, largest, log, maximum, store, total
+from pyoed.compute.simd import claim, exp, log, maximum, store, total
 from pyoed.compute.threads import counter, together
 from pyoed.information.pairwise import (
     BATCH,
@@ -25,7 +25,6 @@ from pyoed.information.pairwise import (
     load,
     pack,
     pair_density,
-    peak,
     rows,
     splat,
 )
@@ -37,21 +36,19 @@ _NEIGHBOURS = 16
 
 
 @routine
-def _weigh(table: Any, values: Array, place: int, batch: Array, weights: Array, live: Indices) -> Any:
+def _weigh(table: Any, values: Array, place: int, room: Any, weights: Array, live: Indices) -> Any:
     """The unnormalised posterior weights of experiment `place`, on the blocks that matter. Call it on each in turn.
 
     Gives the number of those blocks, whose starts are in `live`; the total weight; and the log evidence. The log
-    likelihoods are in row `place % BATCH` of `batch`.
+    likelihoods are in row `place % BATCH` of the table's `room`.
     """
-    noise, facts, log_masses = table
-    if place % BATCH == 0:
-        likelihoods(noise, facts, values[place : place + BATCH], batch)
-    logs = batch[place % BATCH]
-    top, count, mass = peak(logs, log_masses), 0, splat(0.0)
-    for l in range(0, facts.shape[2], BLOCK):
-        weight = load(logs, l) + load(log_masses, l) - top
-        if largest(weight) > -_CUTOFF:
-            weight = exp(weight)
+    log_masses, (batch, survey), row = table[2], room, place % BATCH
+    if row == 0:
+        likelihoods(table, values[place : place + BATCH], live[:0], _CUTOFF, batch, survey)
+    logs, peaks, top, count, mass = batch[row], survey[0][row], survey[1][row], 0, splat(0.0)
+    for l in range(0, len(log_masses), BLOCK):
+        if peaks[l // BLOCK] > top - _CUTOFF:
+            weight = exp(load(logs, l) + load(log_masses, l) - top)
             store(weights, l, weight)
             mass += weight
             live[count] = l
@@ -61,15 +58,15 @@ def _weigh(table: Any, values: Array, place: int, batch: Array, weights: Array, 
 
 @kernel
 def _divergence(shared: Indices, table: Any, values: Array, gains: Array, backs: Any, work: Any) -> None:
-    noise, facts, _ = table
-    (d_values, d_readings), (batch, weights, live) = backs, work
+    noise, facts = table[:2]
+    (d_values, d_readings), (room, weights, live) = backs, work
     width, plane = facts.shape[2], facts.shape[1] * facts.shape[2]
     part = claim(shared)
     while part < _PARTS:
         first, last = part * len(values) // _PARTS, (part + 1) * len(values) // _PARTS
         for j in range(first, last):
-            count, mass, evidence = _weigh(table, values[first:last], j - first, batch, weights, live)
-            logs, moment = batch[(j - first) % BATCH], splat(0.0)
+            count, mass, evidence = _weigh(table, values[first:last], j - first, room, weights, live)
+            logs, moment = room[0][(j - first) % BATCH], splat(0.0)
             for l in live[:count]:
                 moment += load(weights, l) * (load(logs, l) - evidence)
             gains[j] = total(moment) / mass
@@ -94,7 +91,7 @@ def _divergence(shared: Indices, table: Any, values: Array, gains: Array, backs:
         part = claim(shared)
 
 
-def _work(table: Table) -> tuple[Array, Array, Indices]:
+def _work(table: Table) -> tuple[Any, Array, Indices]:
     width = len(table.packed[2])
     return table.room(), np.empty(width), np.empty(width // BLOCK, dtype=np.int64)
 
@@ -133,13 +130,13 @@ def _promise(
     shared: Indices, table: Any, values: Array, truths: Indices, candidates: Any, sums: Array, work: Any
 ) -> None:
     noise, first, facts, outcomes = candidates
-    batch, weights, live, chosen, memory = work
+    room, weights, live, chosen, memory = work
     channels, width, each = len(noise[0]), facts.shape[2], rows(memory)
     part = claim(shared)
     while part < _PARTS:
         begin, end = part * len(values) // _PARTS, (part + 1) * len(values) // _PARTS
         for j in range(begin, end):
-            count, mass, _ = _weigh(table, values[begin:end], j - begin, batch, weights, live)
+            count, mass, _ = _weigh(table, values[begin:end], j - begin, room, weights, live)
             chosen[0] = truths[j]
             _resample(count, mass, (j * 0.6180339887498949 + 0.5) % 1, weights, live, chosen)
             for sensor in range(len(first) - 1):

@@ -10,8 +10,8 @@ import numpy as np
 
 from pyoed.arrays import Array, Indices
 from pyoed.compute.cache import inlined, kernel, routine
-from pyoed.compute.density import describe, log_density
-from pyoed.compute.simd import claim, exp, largest, maximum, store, total, vector_tools
+from pyoed.compute.density import POISSON, describe, log_density
+from pyoed.compute.simd import claim, exp, largest, log, maximum, store, total, vector_tools
 from pyoed.compute.threads import counter, scratch, together
 from pyoed.problem.noise import Noise
 
@@ -76,46 +76,83 @@ def pair_density(noise: Any, c: int, value: Any, facts: Array, at: int) -> Any:
     )
 
 
+@kernel
+def _enclose(facts: Array, log_masses: Array, boxes: Array, heaviest: Array) -> None:
+    """For each row and block: the least centre, 1 / scale and ln scale, and the largest centre."""
+    _, count, width = facts.shape
+    for block in range(width // BLOCK):
+        heaviest[block] = largest(load(log_masses, block * BLOCK))
+        for r in range(count):
+            boxes[-1, r, block] = largest(load(facts, r * width + block * BLOCK))
+            for plane in range(len(boxes) - 1):
+                boxes[plane, r, block] = -largest(-load(facts, (plane * count + r) * width + block * BLOCK))
+
+
+@inlined
+def _ceiling(noise: Any, r: int, value: Any, boxes: Array, at: int) -> Any:
+    """What `pair_density` cannot exceed in each of a run of blocks."""
+    family, plane = noise[0][r], boxes.shape[1] * boxes.shape[2]
+    nearest = -maximum(-maximum(value, load(boxes, at)), -load(boxes, (len(boxes) - 1) * plane + at))
+    if family == PLAIN:
+        error = (value - nearest) * noise[3][r]
+        return -(error * error)
+    log_scale = log(nearest) if family == POISSON else load(boxes, 2 * plane + at)
+    return log_density(family, noise[3][r], value, nearest, load(boxes, plane + at), log_scale)
+
+
 @routine
-def likelihoods(noise: Any, facts: Array, values: Array, out: Array) -> None:
-    """Write the log likelihoods [experiments, draws] of a batch to `out`."""
-    width = facts.shape[2]
-    for l in range(0, width, BLOCK):
+def likelihoods(table: Any, values: Array, left_out: Indices, cutoff: float, out: Array, survey: Any) -> None:
+    """Write the log likelihoods [experiments, draws] of a batch to `out`, on the blocks that may matter.
+
+    `survey` receives the largest log weight of each experiment, `tops`, and of each of its blocks, `peaks`. A
+    block is skipped when its box shows that it lies `cutoff` below the top; its peak is then that ceiling.
+    """
+    noise, facts, log_masses, boxes, heaviest = table
+    peaks, tops, firsts = survey
+    width, blocks = facts.shape[2], facts.shape[2] // BLOCK
+    for j in range(len(values)):
+        for start in range(0, blocks, BLOCK):
+            ceiling = load(heaviest, start)
+            for r in range(values.shape[1]):
+                if values[j, r] == values[j, r]:
+                    ceiling += _ceiling(noise, r, splat(values[j, r]), boxes, r * len(heaviest) + start)
+            store(peaks, j * len(heaviest) + start, ceiling)
+        tops[j], firsts[j] = -np.inf, 0
+        for block in range(blocks):
+            if peaks[j, block] > peaks[j, firsts[j]]:
+                firsts[j] = block
+    for turn in range(-1, blocks):  # the most promising block goes first
         for j in range(len(values)):
-            fit = splat(0.0)
+            block = firsts[j] if turn < 0 else turn
+            if turn == firsts[j] or peaks[j, block] < tops[j] - cutoff:
+                continue
+            l, fit = block * BLOCK, splat(0.0)
             for r in range(values.shape[1]):
                 if values[j, r] == values[j, r]:
                     fit += pair_density(noise, r, splat(values[j, r]), facts, r * width + l)
             store(out, j * width + l, fit)
-
-
-@inlined
-def peak(logs: Array, log_masses: Array) -> float:
-    """The largest log weight of one experiment's draws."""
-    top = splat(-np.inf)
-    for l in range(0, len(log_masses), BLOCK):
-        top = maximum(load(logs, l) + load(log_masses, l), top)
-    return largest(top)
+            if len(left_out) and left_out[j] // BLOCK == block:
+                out[j, left_out[j]] = ABSENT
+            peaks[j, block] = largest(load(out, j * width + l) + load(log_masses, l))
+            tops[j] = max(tops[j], peaks[j, block])
 
 
 @kernel
 def _evidence(
-    shared: Indices, table: Any, values: Array, left_out: Indices, evidence: Array, kept: Array, own: Array
+    shared: Indices, table: Any, values: Array, left_out: Indices, evidence: Array, kept: Array, room: Any
 ) -> None:
-    noise, facts, log_masses = table
+    log_masses, (own, survey) = table[2], room
+    peaks, tops, _ = survey
     first = claim(shared) * BATCH
     while first < len(values):
         logs, batch = kept[first:] if len(kept) else own, values[first : first + BATCH]
-        likelihoods(noise, facts, batch, logs)
+        likelihoods(table, batch, left_out[first:], np.inf if len(kept) else CUTOFF, logs, survey)
         for j in range(len(batch)):
-            if len(left_out):
-                logs[j, left_out[first + j]] = ABSENT
-            top, mass = peak(logs[j], log_masses), splat(0.0)
+            mass = splat(0.0)
             for l in range(0, len(log_masses), BLOCK):
-                weight = load(logs[j], l) + load(log_masses, l) - top
-                if largest(weight) > -CUTOFF:
-                    mass += exp(weight)
-            evidence[first + j] = top + math.log(total(mass))
+                if peaks[j, l // BLOCK] > tops[j] - CUTOFF:
+                    mass += exp(load(logs, j * len(log_masses) + l) + load(log_masses, l) - tops[j])
+            evidence[first + j] = tops[j] + math.log(total(mass))
         first = claim(shared) * BATCH
 
 
@@ -127,7 +164,10 @@ class Table:
         facts = facts_of(noise, readings)
         log_masses = np.full(facts.shape[2], ABSENT)
         np.log(masses, out=log_masses[: self.draws], where=masses > 0)
-        self.packed = (pack(noise), facts, log_masses)
+        blocks = BLOCK * math.ceil(facts.shape[2] / BLOCK**2)
+        boxes, heaviest = np.ones((2 if noise.is_plain else 4, len(readings), blocks)), np.full(blocks, ABSENT)
+        _enclose(facts, log_masses, boxes, heaviest)
+        self.packed = (pack(noise), facts, log_masses, boxes, heaviest)
 
     def log_evidence(self, values: Array, left_out: Indices | None = None) -> Array:
         """`ln sum(masses * likelihood)` of each experiment, perhaps with one draw `left_out` of each sum."""
@@ -138,12 +178,13 @@ class Table:
         kept = np.empty((len(values), len(self.packed[2])))
         return self._run(values, None, kept), (kept + self.packed[2])[:, : self.draws]
 
-    def room(self) -> Array:
-        """This thread's memory for the log likelihoods of a batch."""
+    def room(self) -> tuple[Array, tuple[Array, Array, Indices]]:
+        """This thread's memory for the log likelihoods of a batch, and for their survey."""
         width = len(self.packed[2])
         memory = scratch((BATCH + 1) * width)
         start = -memory.ctypes.data % 64 // 8
-        return memory[start : start + BATCH * width].reshape(BATCH, width)
+        survey = np.empty((BATCH, len(self.packed[4]))), np.empty(BATCH), np.empty(BATCH, dtype=np.int64)
+        return memory[start : start + BATCH * width].reshape(BATCH, width), survey
 
     def _run(self, values: Array, left_out: Indices | None, kept: Array) -> Array:
         values, evidence, shared = np.ascontiguousarray(values), np.empty(len(values)), counter()
