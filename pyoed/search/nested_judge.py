@@ -4,7 +4,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import optimize
 
 from pyoed.arrays import Array, Indices
 from pyoed.engines.protocol import Status
@@ -16,7 +15,7 @@ from pyoed.problem.noise import Noise
 from pyoed.problem.prior import SamplePrior
 from pyoed.problem.sampling import generator, pick
 from pyoed.search.plan import Picks
-from pyoed.search.program import scaled_limits
+from pyoed.search.quasi_newton import ascend
 from pyoed.search.watch import Watch
 
 _GLANCE = 256  # experiments that rank the candidates, before the best are scored on all
@@ -147,21 +146,20 @@ class NestedJudge:
         return promise(table, values, self.truths[glance], self.noise, grid.facts, outcomes).T[: len(self.rules.times)]
 
     def move_controls(self, controls: Array, picks: Picks, iterations: int, watch: Watch) -> tuple[Array, int, Status]:
-        """Quasi-Newton steps. Each value keeps its standardised residual, which makes even counts smooth."""
+        """Each value keeps its standardised residual, which makes even counts smooth."""
         _, times, channels = self._rows(picks)
         used, row = np.unique(times, return_inverse=True)
-        noise, limits, engine = self.noise.take(channels), self.limits, self.simulator.engine
-        batch, span = self.simulator.batch(self.nodes, self.rules.times[used]), limits.high - limits.low
+        noise, engine = self.noise.take(channels), self.simulator.engine
+        batch = self.simulator.batch(self.nodes, self.rules.times[used])
         grid = self._on_grid(controls)
         true = grid.readings[times, channels].T[self.truths]
         residuals = (self._experiments(grid, picks, slice(None))[1] - true) / noise.scale(true)
         starts = np.flatnonzero(np.diff(self.truths, prepend=-1))
 
-        def cost(places: Array) -> tuple[float, Array]:
-            trial = limits.low + span * places
+        def gain(trial: Array) -> tuple[float, Array]:
             readings = engine.propagate(batch, trial).readings
             if not (np.abs(readings) < HUGE).all():
-                return 1.0, np.zeros(len(places))  # worse than any gain, so the line search steps back
+                return np.nan, np.zeros(len(trial))
             rows = readings[row, channels]
             true = rows.T[self.truths]
             spread = residuals * noise.scale(true)
@@ -169,31 +167,9 @@ class NestedJudge:
             d_rows[:, self.truths[starts]] += np.add.reduceat(d_values * (1 + spread * noise.growth(true)), starts).T
             cotangent = np.zeros(readings.shape)
             cotangent[row, channels] = d_rows
-            return -gains.mean(), -np.nan_to_num(span * engine.pullback(batch, trial, cotangent))
+            return gains.mean(), engine.pullback(batch, trial, cotangent)
 
-        def check(_: Array) -> None:
-            if watch.stopped:
-                raise StopIteration
-
-        matrix, bound = scaled_limits(limits)
-        options: dict[str, Any] = {"maxiter": iterations, "ftol": self.tolerance / 100}
-        how: dict[str, Any] = {"method": "L-BFGS-B", "options": {**options, "gtol": self.tolerance / 3, "maxls": 6}}
-        if len(bound):
-            how = {
-                "method": "SLSQP",
-                "options": options,
-                "constraints": optimize.LinearConstraint(matrix.toarray(), ub=bound),
-            }
-        try:
-            found = optimize.minimize(
-                cost, limits.to_unit(controls), jac=True, bounds=[(0, 1)] * len(span), callback=check, **how
-            )
-        except StopIteration:  # older versions of SLSQP pass it on
-            return controls, 0, Status.INTERRUPTED
-        status = (
-            Status.CONVERGED if found.success else Status.ITERATION_LIMIT if found.nit >= iterations else Status.STALLED
-        )
-        return limits.from_unit(found.x), found.nit, status
+        return ascend(gain, self.limits, controls, iterations, self.tolerance, watch)
 
 
 class _Grid:

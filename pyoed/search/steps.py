@@ -9,6 +9,7 @@ from pyoed.arrays import Array
 from pyoed.criteria import Surrogate
 from pyoed.engines.criterion import criterion_spec
 from pyoed.engines.fisher_spec import gain_spec
+from pyoed.engines.protocol import Gradient, Status
 from pyoed.engines.simulator import Simulator
 from pyoed.information.estimate import Settings
 from pyoed.information.experiment import Draws
@@ -17,10 +18,24 @@ from pyoed.problem.prior import ContinuousPrior
 from pyoed.problem.sampling import generator
 from pyoed.search.exchange import improve
 from pyoed.search.nested_judge import NestedJudge
-from pyoed.search.plan import Plan, as_mask
+from pyoed.search.plan import Picks, Plan, as_mask
+from pyoed.search.quasi_newton import ascend
 from pyoed.search.rounding import fill, round_weights
 from pyoed.search.surrogate import SurrogateJudge, solvable
 from pyoed.search.watch import Watch
+
+
+class _LaplaceJudge(SurrogateJudge):
+    """Its gradients are dear, and it meets the same controls again after each sweep."""
+
+    def move_controls(self, controls: Array, picks: Picks, iterations: int, watch: Watch) -> tuple[Array, int, Status]:
+        evaluator, weights = self.on_schedule(picks)
+
+        def gain(trial: Array) -> tuple[float, Array]:
+            found = evaluator.evaluate(trial, weights, Gradient.CONTROLS)
+            return found.value, found.d_controls
+
+        return ascend(gain, self.limits, controls, iterations, self.tolerance, watch)
 
 
 @dataclass(frozen=True)
@@ -42,7 +57,7 @@ class Laplace:
     def fresh(self) -> SurrogateJudge:
         masses = np.full(len(self.nodes), 1 / len(self.nodes))
         spec = gain_spec(self.simulator, self.nodes, masses, self.roots, self.simulator.problem.times)
-        return SurrogateJudge(self.simulator, spec, tolerance=1e-3)
+        return _LaplaceJudge(self.simulator, spec, tolerance=1e-3)
 
 
 @dataclass(frozen=True)

@@ -49,12 +49,17 @@ class SurrogateJudge:
         weights = as_mask(self.rules, without(picks, slot)) * 1.0
         return self.spec.sense * self.evaluator.evaluate(controls, weights, Gradient.WEIGHTS).d_weights
 
-    def move_controls(self, controls: Array, picks: Picks, iterations: int, watch: Watch) -> tuple[Array, int, Status]:
+    def on_schedule(self, picks: Picks) -> tuple[Evaluator, Array]:
+        """An evaluator on the schedule's own times, and the weights there."""
         mask = as_mask(self.rules, picks)
         used = mask.any(axis=1)
         spec = self.spec.on(make_timeline(self.simulator.problem, self.rules.times[used]))
-        program = control_program(self.limits, controls, mask[used] * 1.0, iterations)
-        solution = self.simulator.engine.evaluator(spec).solve(program, lambda _: not watch.stopped)
+        return self.simulator.engine.evaluator(spec), mask[used] * 1.0
+
+    def move_controls(self, controls: Array, picks: Picks, iterations: int, watch: Watch) -> tuple[Array, int, Status]:
+        evaluator, weights = self.on_schedule(picks)
+        program = control_program(self.limits, controls, weights, iterations)
+        solution = evaluator.solve(program, lambda _: not watch.stopped)
         return self.limits.from_unit(solution.variables[: len(controls)]), solution.iterations, solution.status
 
     def workable(self, plan: Plan, safe: Array) -> Plan:
