@@ -1,6 +1,8 @@
 """The information gain and the study of fits, against the same work in plain NumPy and SciPy."""
 
+import statistics
 from collections.abc import Iterator
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -59,13 +61,12 @@ def _designs() -> Iterator[tuple[str, pyoed.Problem, pyoed.Design]]:
 
 
 def information() -> Iterator[Row]:
-    """Seconds for the EIG of the inst design, from 4,096 experiments and 16,384 inner draws."""
+    """Seconds for the EIG of the inst design, from 4,096 experiments and 16,384 inner draws: medians of 7 turns."""
     for case, problem, design in _designs():
-        fast, gain = min(
-            (timed(pyoed.information_gain, problem, design, outer=_OUTER, inner=_INNER) for _ in range(3)),
-            key=lambda pair: pair[0],
-        )
-        slow, value = min(timed(plain_gain, problem, design) for _ in range(2))
+        ours = partial(pyoed.information_gain, outer=_OUTER, inner=_INNER)
+        turns = [(*timed(ours, problem, design), *timed(plain_gain, problem, design)) for _ in range(7)]
+        fast, slow = (statistics.median(turn[column] for turn in turns) for column in (0, 2))
+        _, gain, _, value = turns[0]
         yield {
             "case": case,
             "NumPy": slow,

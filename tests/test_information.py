@@ -152,9 +152,9 @@ def test_skipping_far_draws_leaves_the_evidence_as_it_is(noise):
     values = noise.observe(readings.T[truths], rng.random((101, 3)))
     values[::7, 1] = np.nan  # not taken
     logs, table = np.nansum(noise.log_density(values[:, None], readings.T), axis=2), Table(noise, readings, masses)
-    np.testing.assert_allclose(table.log_evidence(values), special.logsumexp(logs, axis=1, b=masses), atol=1e-7)
+    np.testing.assert_allclose(table.log_evidence(values), special.logsumexp(logs, axis=1, b=masses), atol=1e-6)
     logs[np.arange(101), truths] = -np.inf
-    np.testing.assert_allclose(table.log_evidence(values, truths), special.logsumexp(logs, axis=1, b=masses), atol=1e-7)
+    np.testing.assert_allclose(table.log_evidence(values, truths), special.logsumexp(logs, axis=1, b=masses), atol=1e-6)
 
 
 def test_gradient_of_the_searchs_gain(noise):

@@ -98,6 +98,12 @@ def exp(typing: Any, x: Any) -> Any:
 
 
 @intrinsic
+def rough_exp(typing: Any, x: Any) -> Any:
+    """For x <= 0, to single precision: enough for the terms of a Monte Carlo sum."""
+    return x(x), _lowering(VectorMath.rough_exp)
+
+
+@intrinsic
 def full_exp(typing: Any, x: Any) -> Any:
     return x(x), _lowering(VectorMath.full_exp)
 

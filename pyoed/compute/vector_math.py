@@ -23,9 +23,9 @@ def _interpolant(function: Callable[[Any], Any], degree: int, low: float, high: 
 
 
 @cache
-def _exp_series() -> list[float]:
+def _exp_series(degree: int) -> list[float]:
     reach = math.log(2) / 2
-    return [1.0, *_interpolant(lambda r: np.expm1(r) / np.where(r == 0, 1, r) + (r == 0), 9, -reach, reach)]
+    return [1.0, *_interpolant(lambda r: np.expm1(r) / np.where(r == 0, 1, r) + (r == 0), degree - 1, -reach, reach)]
 
 
 @cache
@@ -35,12 +35,12 @@ def _log_series() -> list[float]:
 
 
 class VectorMath:
-    """Emits operations on vectors of `width` doubles."""
+    """Emits operations on vectors of `width` doubles. Singles, of 32 `bits`, serve `rough_exp` alone."""
 
-    def __init__(self, builder: Any, width: int) -> None:
+    def __init__(self, builder: Any, width: int, bits: int = 64) -> None:
         self.builder = builder
-        self.type = ir.VectorType(ir.DoubleType(), width)
-        self.integers = ir.VectorType(ir.IntType(64), width)
+        self.type = ir.VectorType(ir.DoubleType() if bits == 64 else ir.FloatType(), width)
+        self.integers = ir.VectorType(ir.IntType(bits), width)
 
     def constant(self, value: float) -> Any:
         return ir.Constant(self.type, [float(value)] * self.type.count)
@@ -87,7 +87,18 @@ class VectorMath:
         rest = self.fused(power, self.constant(-_LN2_LOW), self.fused(power, self.constant(-_LN2_HIGH), x))
         exponent = builder.add(builder.bitcast(shifted, self.integers), self._integer(1023))
         scale = builder.bitcast(builder.shl(exponent, self._integer(52)), self.type)
-        return self.where(x, "<", least, 0.0, builder.fmul(self._polynomial(rest, _exp_series()), scale))
+        return self.where(x, "<", least, 0.0, builder.fmul(self._polynomial(rest, _exp_series(10)), scale))
+
+    def rough_exp(self, x: Any) -> Any:
+        """In single precision, at a third of the cost. Only for x <= 0; it does not fall below exp(-80)."""
+        builder, single = self.builder, VectorMath(self.builder, self.type.count, bits=32)
+        x = builder.fptrunc(x, single.type)
+        x, rounder = single.where(x, ">", -80.0, x, -80.0), single.constant(1.5 * 2.0**23)
+        shifted = single.fused(x, single.constant(1 / math.log(2)), rounder)
+        rest = single.fused(builder.fsub(shifted, rounder), single.constant(-math.log(2)), x)
+        exponent = builder.shl(builder.bitcast(shifted, single.integers), single._integer(23))
+        bits = builder.add(builder.bitcast(single._polynomial(rest, _exp_series(5)), single.integers), exponent)
+        return builder.fpext(builder.bitcast(bits, single.type), self.type)
 
     def log(self, x: Any) -> Any:
         """Only for positive, normal x; infinity and NaN give NaN."""

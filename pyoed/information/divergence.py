@@ -76,11 +76,10 @@ def _divergence(shared: Indices, table: Any, values: Array, gains: Array, backs:
                 store(weights, l, load(weights, l) * (load(logs, l) - (evidence + gains[j])) * (1 / mass))
             for r in range(values.shape[1]):
                 family, value, by_value, back = noise[0][r], splat(values[j, r]), splat(0.0), d_readings[part, r]
-                precision = 1 / (noise[1][r] * noise[1][r])
                 for l in live[:count]:
                     at, share = r * width + l, load(weights, l)
                     if family == PLAIN:
-                        slope = (value - load(facts, at)) * precision
+                        slope = (value * noise[3][r] - load(facts, at)) * (2 * noise[3][r])
                         slopes = (-slope, slope)
                     else:
                         known = (load(facts, at), load(facts, plane + at), load(facts, 2 * plane + at))

@@ -11,7 +11,7 @@ import numpy as np
 from pyoed.arrays import Array, Indices
 from pyoed.compute.cache import inlined, kernel, routine
 from pyoed.compute.density import POISSON, describe, log_density
-from pyoed.compute.simd import claim, exp, largest, log, maximum, store, total, vector_tools
+from pyoed.compute.simd import claim, largest, log, maximum, rough_exp, store, total, vector_tools
 from pyoed.compute.threads import counter, scratch, together
 from pyoed.problem.noise import Noise
 
@@ -19,7 +19,7 @@ BLOCK = 32
 splat, load, rows = vector_tools(BLOCK)
 
 PLAIN = -1
-"""In place of a family: Gaussian noise of constant variance, for which the readings are all the facts."""
+"""In place of a family: Gaussian noise of constant variance, whose only fact is the reading / (sqrt(2) sigma)."""
 ABSENT = -1e300
 CUTOFF = 25.0
 """Blocks of draws whose log weights all lie this far below the largest are skipped."""
@@ -36,11 +36,14 @@ def pack(noise: Noise) -> tuple[Indices, Array, Array, Array]:
 
 @kernel
 def _describe(noise: Any, facts: Array) -> None:
-    family, additive, proportional, _ = noise
+    family, additive, proportional, shape = noise
     plane, width = facts[0].size, facts.shape[2]
     for row in range(facts.shape[1]):
         c = row % len(family)
-        for at in range(row * width, (row + 1) * width if family[c] != PLAIN else 0, BLOCK):
+        for at in range(row * width, (row + 1) * width, BLOCK):
+            if family[c] == PLAIN:
+                store(facts, at, load(facts, at) * shape[c])
+                continue
             centre, inverse, log_scale, growth = describe(family[c], additive[c], proportional[c], load(facts, at))
             store(facts, at, centre)
             store(facts, plane + at, inverse)
@@ -58,8 +61,7 @@ def facts_of(noise: Noise, readings: Array) -> Array:
     blocks += blocks % 16 == 0  # else all rows would compete for the same lines of the processor's cache
     facts = np.empty((1 if noise.is_plain else 4, len(readings), BLOCK * blocks))
     facts[0, :, :count], facts[0, :, count:] = readings, readings[:, -1:]
-    if not noise.is_plain:
-        _describe(pack(noise), facts)
+    _describe(pack(noise), facts)
     return facts
 
 
@@ -68,7 +70,7 @@ def pair_density(noise: Any, c: int, value: Any, facts: Array, at: int) -> Any:
     """The log density of `value` on channel c, for the block of facts at a flat index, up to a constant."""
     family = noise[0][c]
     if family == PLAIN:
-        error = value * noise[3][c] - load(facts, at) * noise[3][c]
+        error = value * noise[3][c] - load(facts, at)
         return -(error * error)
     plane = facts.shape[1] * facts.shape[2]
     return log_density(
@@ -92,10 +94,10 @@ def _enclose(facts: Array, log_masses: Array, boxes: Array, heaviest: Array) -> 
 def _ceiling(noise: Any, r: int, value: Any, boxes: Array, at: int) -> Any:
     """What `pair_density` cannot exceed in each of a run of blocks."""
     family, plane = noise[0][r], boxes.shape[1] * boxes.shape[2]
+    value = value * (noise[3][r] if family == PLAIN else 1.0)
     nearest = -maximum(-maximum(value, load(boxes, at)), -load(boxes, (len(boxes) - 1) * plane + at))
     if family == PLAIN:
-        error = (value - nearest) * noise[3][r]
-        return -(error * error)
+        return -((value - nearest) * (value - nearest))
     log_scale = log(nearest) if family == POISSON else load(boxes, 2 * plane + at)
     return log_density(family, noise[3][r], value, nearest, load(boxes, plane + at), log_scale)
 
@@ -151,7 +153,7 @@ def _evidence(
             mass = splat(0.0)
             for l in range(0, len(log_masses), BLOCK):
                 if peaks[j, l // BLOCK] > tops[j] - CUTOFF:
-                    mass += exp(load(logs, j * len(log_masses) + l) + load(log_masses, l) - tops[j])
+                    mass += rough_exp(load(logs, j * len(log_masses) + l) + load(log_masses, l) - tops[j])
             evidence[first + j] = tops[j] + math.log(total(mass))
         first = claim(shared) * BATCH
 

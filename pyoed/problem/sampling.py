@@ -19,8 +19,12 @@ def sobol(count: int, dimension: int, rng: np.random.Generator | None) -> Array:
     from scipy.stats import qmc
 
     power = (count - 1).bit_length()
-    points = qmc.Sobol(dimension, scramble=rng is not None, rng=rng).random_base2(power)[:count]
-    return points + 0.5 ** (1 + (power if rng is None else 30))
+    # Scrambling costs the cube of the bits, so later digits are just drawn. SciPy's polynomials need room, though.
+    bits = max(power, dimension.bit_length() + 4)
+    points = qmc.Sobol(dimension, scramble=rng is not None, bits=bits, rng=rng).random_base2(power)[:count]
+    if rng is None:
+        return points + 0.5 ** (1 + power)
+    return points + (rng.integers(2**24, size=points.shape) + 0.5) * 0.5 ** (24 + bits)
 
 
 def pick(masses: Array, uniforms: Array) -> Indices:

@@ -116,6 +116,8 @@ def _settings(found: Status) -> Iterator[None]:
     added = {
         f"PYTHON_JULIACALL_{name.upper()}": text for name, text in defaults.items() if not option("juliacall", name)
     }
+    if "JULIA_THREAD_SLEEP_THRESHOLD" not in os.environ:  # by default idle threads spin for 4 ms, and slow numba's
+        added["JULIA_THREAD_SLEEP_THRESHOLD"] = "200000"  # nanoseconds
     os.environ.update(added)
     try:
         yield
