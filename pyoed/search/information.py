@@ -14,6 +14,7 @@ from pyoed.engines.protocol import Status
 from pyoed.errors import InputError
 from pyoed.information.estimate import Settings, continuous
 from pyoed.information.gain import estimate_gain
+from pyoed.problem.noise import Family
 from pyoed.problem.sampling import generator
 from pyoed.search.job import Job, Outcome
 from pyoed.search.nested_judge import NestedJudge
@@ -99,6 +100,8 @@ class _Search:
         most = min(
             _HELD // self.candidates, 1024 if self.effort < 5 or not self.steered else 256 if self.effort < 100 else 0
         )
+        if (self.problem.noise.family == Family.STUDENT).any():  # a logarithm for each pair costs several times more
+            most = min(most, 512)
         draws = 256
         while self.density is not None:
             if draws > most or self.problem.targets:
