@@ -1,4 +1,5 @@
 import os
+import signal
 
 import matplotlib
 import pytest
@@ -6,6 +7,7 @@ import pytest
 matplotlib.use("Agg")
 os.environ["PYTHON_JULIAPKG_OFFLINE"] = "yes"  # no test may download anything
 os.environ.setdefault("PYOED_ENGINE", "embedded")  # tests of both engines ask for the `engine` fixture
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background jobs start with Ctrl-C ignored
 
 
 @pytest.fixture(params=["embedded", "julia"])

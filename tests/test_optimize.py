@@ -89,9 +89,8 @@ def test_a_seed_repeats_and_the_stages_show_their_gains():
     first, second = (pyoed.optimize(tank(), starts=3, seed=7) for _ in range(2))
     assert (first.design, first.value) == (second.design, second.value)
     chosen = first.stages[first.stages["chosen"]].dropna(subset="value")
-    assert len(chosen) >= 4 and chosen["gain"].sum() == pytest.approx(
-        chosen["value"].iloc[-1] - chosen["value"].iloc[0]
-    )
+    assert {"start", "coarse", "fine"} <= set(chosen["stage"])
+    assert chosen["gain"].sum() == pytest.approx(chosen["value"].iloc[-1] - chosen["value"].iloc[0])
     assert pickle.loads(pickle.dumps(first)).design == first.design and "nats" in repr(first)
 
 
