@@ -94,7 +94,8 @@ end
         next[] = lane
         at(strip) = i -> number(strip, (i - 1) * lanes + lane)
         arguments = t, ntuple(at(x), Val(Sizes[1])), inputs, ntuple(at(p), Val(Sizes[3]))
-        if any(isnan, arguments[2])  # the lane has failed, and an exception is slow
+        if any(isnan, arguments[2])
+            # the lane has failed, and an exception is slow
             fail_lane!(result, Sizes[4], lanes, lane)
             continue
         end

@@ -64,7 +64,7 @@ function Problem(
     probed = make_timeline(inputs, Float64(horizon), sort!([grid; range(0, horizon, 33)]))
     # At the very middle of the controls and the prior, a state may stay at zero.
     rng, centre, low = Xoshiro(0), points * masses, flat(inputs, :low)
-    nearby = centre .+ (0.1 .+ 0.2 .* rand(rng, length(centre))) .* sqrt.((points .- centre) .^ 2 * masses)
+    nearby = centre .+ (0.1 .+ 0.2 .* rand(rng, length(centre))) .* sqrt.((points .- centre).^2 * masses)
     scattered = low .+ (0.3 .+ 0.4 .* rand(rng, length(low))) .* (flat(inputs, :high) - low)
     systems = make_systems(model, sensors, probed, scattered, nearby)
     return Problem(
