@@ -90,7 +90,7 @@ class VectorMath:
         return self.where(x, "<", least, 0.0, builder.fmul(self._polynomial(rest, _exp_series(10)), scale))
 
     def rough_exp(self, x: Any) -> Any:
-        """In single precision, at a third of the cost. Only for x <= 0; it does not fall below exp(-80)."""
+        """In single precision, which is quicker. Only for x <= 0; it does not fall below exp(-80)."""
         builder, single = self.builder, VectorMath(self.builder, self.type.count, bits=32)
         x = builder.fptrunc(x, single.type)
         x, rounder = single.where(x, ">", -80.0, x, -80.0), single.constant(1.5 * 2.0**23)
