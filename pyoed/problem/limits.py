@@ -15,6 +15,7 @@ LIMITS = {
     "moving switches": 1_000,  # those whose time depends on a state, a control or a parameter
     "prior nodes": 5_000,
     "noise nodes": 31,
+    "replicates": 100,
     "prior samples": 1_000_000,
     "stored readings": 50_000_000,  # times x sensor outputs x trajectories held at once
 }

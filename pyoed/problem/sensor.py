@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 from pyoed.arrays import Array
 from pyoed.errors import InputError, InputTypeError
 from pyoed.messages import unknown
-from pyoed.problem.checks import as_array, as_number, as_symmetric, as_times, as_vector, cholesky
+from pyoed.problem.checks import as_array, as_count, as_number, as_symmetric, as_times, as_vector, cholesky
 from pyoed.problem.limits import check_size
+from pyoed.problem.model import Model
 from pyoed.problem.statement import Statement
 
 Output: TypeAlias = str | Callable[..., Any]
@@ -41,6 +42,8 @@ class Sensor(Statement):
         noise: "gaussian", "laplace", `StudentT(df)`, or "poisson" for counts whose mean is the output.
         window: `(start, end)` or a list of such pairs; the sensor is read only inside them.
         required: candidate times at which it must be read. These readings are paid from the budget.
+        replicates: the most readings that a design may take at one time.
+        detection_limit: below it, a reading says only that it is below. One for all outputs or one each.
     """
 
     def __init__(
@@ -55,6 +58,8 @@ class Sensor(Statement):
         noise: str | StudentT = "gaussian",
         window: ArrayLike | None = None,
         required: ArrayLike = (),
+        replicates: int = 1,
+        detection_limit: ArrayLike | None = None,
     ) -> None:
         self.output = output
         self.is_vector = isinstance(output, list | tuple)
@@ -79,6 +84,11 @@ class Sensor(Statement):
         self.window = window
         self.windows = np.array([[-np.inf, np.inf]]) if window is None else _as_windows(window)
         self.required = as_times("A sensor's required times", required, limit="candidate times")
+        self.replicates = as_count("A sensor's replicates", replicates)
+        check_size("replicates", self.replicates)
+        self.detection_limit = detection_limit
+        if detection_limit is not None:
+            raise InputError("Readings below a detection limit are not modelled. Drop detection_limit.")
 
     def _per_output(self, what: str, values: Any) -> Array:
         vector = as_vector(f"A sensor's {what}", values)
@@ -107,6 +117,25 @@ class Sensor(Statement):
                 "informative. For purely proportional noise, give the detection limit as sigma."
             )
         return sigmas, np.eye(size)
+
+    def traced(self, name: str, model: Model) -> list[tuple[str, Output]]:
+        """What a problem traces for each of this sensor's channels, with the words by which an error names it."""
+        return [(f"the output of sensor {name!r}", output) for output in self.outputs]
+
+    def repeated(self, count: int) -> "Sensor":
+        """A sensor that costs and tells as much as `count` independent readings. It serves design, not data."""
+        if count == 1:
+            return self
+        cost = self.cost * count
+        if self.noise == "gaussian" and not self.relatives.any() and self.detection_limit is None:
+            if self.covariance is None:
+                return self.replace(cost=cost, sigma=self.sigmas / np.sqrt(count))
+            return self.replace(cost=cost, covariance=self.mixing @ self.mixing.T / count)
+        check_size("sensor outputs", count * len(self.outputs), "Each repeat of this noise counts as one. Use fewer.")
+        sigma = None if self.sigma is None else np.tile(self.sigmas, count)
+        return self.replace(
+            output=self.outputs * count, cost=cost, sigma=sigma, relative=np.tile(self.relatives, count)
+        )
 
     def labels(self, name: str) -> list[str]:
         """What each output is called in tables: the sensor's `name`, or `name[output]` in a vector."""
