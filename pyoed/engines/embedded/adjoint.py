@@ -8,7 +8,9 @@ from pyoed.engines.embedded.block import (
     EXPLICIT_STEP,
     HEADER,
     JUMPS,
+    KINDS,
     READINGS,
+    STATUS,
     STIFF_STEP,
     Block,
     load,
@@ -31,14 +33,18 @@ def _backward(b: Block, line: Line, controls: Array, first: int, top: int, cotan
     """
     n, size, (times, outputs, lanes) = b.n, b.n + b.m, cotangent.shape
     back, mark, counts = b.peaks, times - 1, splat(0.0) > 0.0  # the peaks have room for the inputs too
-    for i in range(size):
-        back[i] = splat(0.0)
-    for j in range(2 + b.modes + 2 * b.base):
-        b.q[j] = b.trail[top + j]
+    status = 2 + b.modes + 2 * b.base
     for point in range(len(line.grid) - 1, -1, -1):
         enter(b, line, controls, point)
-        while top > 0 and largest(b.trail[top - 1]) // 4 == point:
-            kind, time, h = int(largest(b.trail[top - 1])) % 4, b.trail[top - 3], b.trail[top - 2]
+        while top > 0 and largest(b.trail[top - 1]) // KINDS == point:
+            kind, time, h = int(largest(b.trail[top - 1])) % KINDS, b.trail[top - 3], b.trail[top - 2]
+            if kind == STATUS:  # the end of an experiment, to which the later ones pass nothing back
+                top, counts = top - HEADER - status, counts & ~counts
+                for j in range(status):
+                    b.q[j] = b.trail[top + j]
+                for i in range(size):
+                    back[i] = splat(0.0)
+                continue
             top -= HEADER + (explicit.STAGES * n if kind == EXPLICIT_STEP else n + (kind == JUMPS) * (2 + b.modes))
             x, moved = b.trail + top, counts & (h > 0.0)
             if kind == EXPLICIT_STEP and any_of(moved):

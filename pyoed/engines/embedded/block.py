@@ -40,9 +40,9 @@ LOOSE = 15  # 1 once rounding errors have been found to hold the steps back
 STIFF_STEPS = 16
 ROWS = 17
 
-EXPLICIT_STEP, STIFF_STEP, JUMPS, READINGS = range(4)
-"""The kinds of record on the trail. A record is its states, and then a header."""
-HEADER = 3  # the time; the step or else 1, for the lanes that took part; and the kind + 4 * the point
+EXPLICIT_STEP, STIFF_STEP, JUMPS, READINGS, STATUS = range(KINDS := 5)
+"""The kinds of record on the trail. A record is its states, or `q` at the end of an experiment, and then a header."""
+HEADER = 3  # the time; the step or else 1, for the lanes that took part; and the kind + KINDS * the point
 
 
 class Block(NamedTuple):
@@ -118,5 +118,5 @@ def fail(b: Block, lanes: Any, cause: int, time: Any) -> None:
 @inlined
 def close_record(b: Block, top: int, time: Any, step: Any, kind: int, point: int) -> int:
     """Write a header at `top`, and give the new top."""
-    b.trail[top], b.trail[top + 1], b.trail[top + 2] = time, step, splat(kind + 4.0 * point)
+    b.trail[top], b.trail[top + 1], b.trail[top + 2] = time, step, splat(kind + KINDS * point)
     return top + HEADER

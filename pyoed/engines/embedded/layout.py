@@ -63,9 +63,9 @@ def lay_out(task: Task, functions: Indices, line: Line, memory: Array, trails: A
     work = matrix + solver.size
     for j in range(len(task.parameters)):
         p[j] = load(task.parameters, j * task.parameters.shape[1] + first)
-    # Without a trail, a step's stages go to the end of `work`. A trail has room for the last status after its records.
+    # Without a trail, a step's stages go to the end of `work`.
     trail = rows(trails[turn]) if len(trails) else work + 7 * n
-    capacity = trails.shape[1] // LANES - (3 + task.modes + 2 * base) if len(trails) else 0
+    capacity = trails.shape[1] // LANES - 1 if len(trails) else 0
     return Block(
         pointer(functions),
         task.directions,

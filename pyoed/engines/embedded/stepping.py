@@ -47,7 +47,7 @@ from pyoed.spec.roots import CLEAR
 
 LONGEST = 1 / 16
 """The longest step, as a share of the span."""
-_MOST_STEPS = 300_000  # and a hundred for each point
+_MOST_STEPS = 300_000  # in an experiment, and a hundred for each point
 _SHORT = 1e-5  # a step this short, as a share of its interval, does not hold tiny states to their digits
 _GRAINY = 1e-13  # one this short, as a share of the time, holds them only to their sizes
 _CRAWLING = 3000
@@ -59,14 +59,15 @@ _BLOWS_UP, _UNDEFINED, _GAVE_UP, _UNSTEADY = map(int, (Cause.BLOWS_UP, Cause.UND
 
 
 @routine
-def advance(b: Block, start: float, end: float, since: float, point: int, top: int) -> int:
+def advance(b: Block, start: float, end: float, since: float, point: int, passed: int, top: int) -> int:
     """Integrate from `start` to `end`. Gives the top of the trail, or -1 when it is full.
 
     `since` is the time since the last restart. After one, the steps grow from the model's shortest time scale, so
-    that they resolve the response to a control even where its present value leaves the state at rest.
+    that they resolve the response to a control even where its present value leaves the state at rest. `passed` counts
+    the experiment's points so far.
     """
     lane, n, length = b.lane, b.n, end - start
-    steady, most = length == np.inf, _MOST_STEPS + 100.0 * point
+    steady, most = length == np.inf, _MOST_STEPS + 100.0 * passed
     longest = np.inf if steady else LONGEST * b.span
     lane[CLOCK] = lane[AIM] = lane[TRIES] = splat(0.0)
     lane[BEYOND], lane[JUMPED], lane[PROPOSED] = splat(np.inf), splat(-np.inf), minimum(lane[PROPOSED], longest)

@@ -1,5 +1,7 @@
 """Blocks of lanes along a timeline, forward in time."""
 
+from typing import Any
+
 import numpy as np
 
 from pyoed.arrays import Array, Indices
@@ -17,6 +19,7 @@ from pyoed.engines.embedded.block import (
     READINGS,
     ROWS,
     STALE,
+    STATUS,
     STEPS,
     STIFF_STEPS,
     Block,
@@ -31,15 +34,17 @@ from pyoed.numerics.codegen import LANES
 from pyoed.numerics.masks import any_of, where
 from pyoed.numerics.simd import claim, store
 from pyoed.spec.kernels import OUTPUT, RADIUS
+from pyoed.spec.timeline import Phase
 
 _DWARFED = 3e-4  # a lane whose state stays below this share of its size, and near its floor, is integrated again
 _PASSES = 4
+_START = int(Phase.START)
 
 
 @inlined
-def _forward(b: Block, line: Line, controls: Array, first: int, readings: Array) -> int:
-    """Write the readings. Gives the length of the trail, or -1 if it is full."""
-    lane, n, (times, outputs, lanes) = b.lane, b.n, readings.shape
+def _begin(b: Block, cause: Any, failed_at: Any) -> None:
+    """Forget all but the sizes, and the failures of earlier experiments."""
+    lane, n = b.lane, b.n
     for i in range(ROWS):
         lane[i] = splat(0.0)
     for i in range(n):
@@ -48,9 +53,20 @@ def _forward(b: Block, line: Line, controls: Array, first: int, readings: Array)
         b.q[2 + j] = splat(0.0)
     for i in range(b.base):
         b.q[2 + b.modes + i], b.q[2 + b.modes + b.base + i] = b.sizes[i], (b.rtol * b.floors[i]) * b.sizes[i]
-    lane[FAILED_AT], lane[QUICK], lane[PROPOSED] = splat(np.nan), splat(np.inf), splat(LONGEST * line.span)
-    top, mark, restart = 0, 0, 0.0
-    for point in range(len(line.grid)):
+    lane[CAUSE], lane[FAILED_AT], lane[QUICK], lane[PROPOSED] = cause, failed_at, splat(np.inf), splat(LONGEST * b.span)
+
+
+@inlined
+def _forward(
+    b: Block, line: Line, controls: Array, first: int, readings: Array, begin: int, stop: int, mark: int, top: int
+) -> int:
+    """Run the experiment of the points from `begin` to `stop`, and write its readings, which start at `mark`.
+
+    Gives the top of the trail, or -1 if it is full.
+    """
+    lane, n, (times, outputs, lanes) = b.lane, b.n, readings.shape
+    restart, status, entered = 0.0, 2 + b.modes + 2 * b.base, lane[CAUSE] == 0.0
+    for point in range(begin, stop):
         start, end = line.grid[point], line.ends[point]
         time = splat(start) if start < np.inf else line.grid[point - 1] + lane[CLOCK]
         enter(b, line, controls, point)
@@ -75,12 +91,18 @@ def _forward(b: Block, line: Line, controls: Array, first: int, readings: Array)
                 run(b, RADIUS, time, b.x, b.x, b.work)
                 lane[QUICK] = where(b.work[0] < 1e14 / line.span, 1.0 / b.work[0], np.inf)
         if end > start and top >= 0:
-            top = advance(b, start, end, start - restart, point, top)
-            if point == 0:  # only the run to the first steady state takes time there
-                lane[FAILED_AT] = where(lane[CAUSE] > 0.0, -np.inf, np.nan)
+            top = advance(b, start, end, start - restart, point, point - begin, top)
+            if point == begin:  # only the run to the first steady state takes time there
+                lane[FAILED_AT] = where(entered & (lane[CAUSE] > 0.0), -np.inf, lane[FAILED_AT])
         if top < 0:
-            break
-    return top
+            return top
+    if not b.capacity:
+        return top
+    if top + status + HEADER > b.capacity:
+        return -1
+    for j in range(status):
+        b.trail[top + j] = b.q[j]
+    return close_record(b, top + status, splat(0.0), splat(0.0), STATUS, stop - 1)
 
 
 @inlined
@@ -115,17 +137,25 @@ def integrate(
     """
     turn = claim(counter)
     while turn < len(tops):
-        first, top = (start + turn) * LANES, 0
+        first, top, begin, mark = (start + turn) * LANES, 0, 0, 0
         b = lay_out(task, functions, line, memory, trails, turn, first)
-        for i in range(b.n):
-            b.sizes[i] = splat(task.sizes[i % b.base])
-        for done in range(1, _PASSES + 1):
-            top = _forward(b, line, controls, first, readings)
-            if top < 0 or done == _PASSES or not _resize(b):
-                break
-        for row, source in enumerate((FAILED_AT, CAUSE, STEPS, STIFF_STEPS)):
-            store(report, row * report.shape[1] + first, b.lane[source])
-        for j in range(2 + b.modes + 2 * b.base if b.capacity and top >= 0 else 0):
-            b.trail[top + j] = b.q[j]
+        failed_at, cause, steps, stiff_steps = splat(np.nan), splat(0.0), splat(0.0), splat(0.0)
+        while begin < len(line.grid) and top >= 0:  # each experiment begins afresh, and finds its own sizes
+            stop, bottom = begin + 1, top
+            while stop < len(line.grid) and line.phases[stop] != _START:
+                stop += 1
+            while mark < len(line.readings) and line.readings[mark] < begin:
+                mark += 1
+            for i in range(b.n):
+                b.sizes[i] = splat(task.sizes[i % b.base])
+            for done in range(1, _PASSES + 1):
+                _begin(b, cause, failed_at)
+                top = _forward(b, line, controls, first, readings, begin, stop, mark, bottom)
+                if top < 0 or done == _PASSES or not _resize(b):
+                    break
+            begin, failed_at, cause = stop, b.lane[FAILED_AT], b.lane[CAUSE]
+            steps, stiff_steps = steps + b.lane[STEPS], stiff_steps + b.lane[STIFF_STEPS]
+        for row, values in enumerate((failed_at, cause, steps, stiff_steps)):
+            store(report, row * report.shape[1] + first, values)
         tops[turn] = top
         turn = claim(counter)
