@@ -51,10 +51,10 @@ def write_protocol(
             rounded design, which `read_protocol` gives back.
     """
     problem, exact, path = as_problem(problem), as_design(design), as_path(path)
-    labels = _checked_units(problem, units)
+    labels = checked_units(problem, units)
     design = exact if resolution is None else rounded(problem, exact, resolution)
     broken = problem.violations(design)
-    steps = [step._replace(unit=_unit(problem, step, labels)) for step in list_steps(problem, design)]
+    steps = labelled_steps(problem, design, labels)
     frame = pd.DataFrame(steps, columns=Step._fields, dtype=object)
     frame = frame.drop(columns=[name for name in OPTIONAL if (frame[name] == "").all()])
     if labels.get("time"):
@@ -77,7 +77,7 @@ def write_protocol(
     return path
 
 
-def _checked_units(problem: Problem, units: Any) -> dict[str, str]:
+def checked_units(problem: Problem, units: Any) -> dict[str, str]:
     given = {} if units is None else as_mapping("units", units, '{"time": "h", "plasma": "mg/L"}')
     dosed = [dose.state for dose in problem.model.doses]
     names = dict.fromkeys(["time", *problem.controls, *dosed, *problem.sensors, *problem.channels])
@@ -89,6 +89,10 @@ def _checked_units(problem: Problem, units: Any) -> dict[str, str]:
     if without_unit(f"time ({given.get('time', '')})") != "time":
         raise InputError(f"The unit of time must be short and without brackets, got {given['time']!r}.")
     return given
+
+
+def labelled_steps(problem: Problem, design: Design, units: dict[str, str]) -> list[Step]:
+    return [step._replace(unit=_unit(problem, step, units)) for step in list_steps(problem, design)]
 
 
 def _unit(problem: Problem, step: Step, units: dict[str, str]) -> str:

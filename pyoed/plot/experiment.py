@@ -1,13 +1,15 @@
 """What a design does: its inputs, the outputs to expect, and its readings."""
 
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pyoed.arrays import Array
 from pyoed.formats.doses import GivenDose, given_doses, only_dosed
-from pyoed.plot.bands import bands, noise_spread
+from pyoed.plot.bands import Bands, bands, noise_spread
 from pyoed.plot.canvas import BLUE, GREEN, GREY, PLAIN, RED, Panels, legend, wrapped
 from pyoed.plot.timeline import places, stack
 from pyoed.problem.design import Design
@@ -20,6 +22,19 @@ from pyoed.simulation.simulator import Simulator
 _FAINT = 0.01  # a relaxed weight below this is not drawn as a reading
 
 
+class Panel(NamedTuple):
+    label: str
+    name: str  # of the control, state or output
+    draw: Callable[[Any], dict[str, Any] | None]  # on axes; gives its entries for the legend that panels share
+    is_idle: bool = False  # an output that is never read
+
+
+class Sketch(NamedTuple):
+    panels: list[Panel]
+    times: Array  # of the readings
+    caption: str  # what stays constant
+
+
 def design(problem: Problem, design: Design | Result, *, ax: Any = None, seed: int = 0, engine: str = "auto") -> Panels:
     """A panel for each varying control, each dosed state and each sensor output, in that order.
 
@@ -27,53 +42,63 @@ def design(problem: Problem, design: Design | Result, *, ax: Any = None, seed: i
     a bar of one standard deviation of its noise, paler for a fractional weight. Constant controls are in the title.
     A steady state that is read stands apart, to the right of the horizon.
     """
-    controls, times, shares = as_problem(problem).layout(design)
-    simulator = Simulator(problem, engine)
-    nodes = problem.belief.draw(1 if problem.belief.is_point else Effort.of(simulator).band_draws, generator(seed))
-    doses, hidden = given_doses(problem, controls), only_dosed(problem)
-    spread = bands(simulator, nodes, controls, times, doses)
-    inputs = [name for name in problem.controls if name not in hidden]
-    values = {name: controls[problem.control_rules.slices[name]] for name in inputs}
-    varying = [name for name in inputs if len(values[name]) > 1]
-    dosed = list(dict.fromkeys(dose.state for dose in doses))
-    axes = stack(ax, len(varying) + len(dosed) + len(problem.channels), problem, times)
-    for each, name in zip(axes, varying, strict=False):
-        _control(each, problem, name, values[name])
-    for each, state in zip(axes[len(varying) :], dosed, strict=False):
-        _doses(each, state, [dose for dose in doses if dose.state == state])
-    entries: dict[str, Any] = {}
-    for output, each in enumerate(axes[-len(problem.channels) :]):
-        artists = spread.draw(each, output)
-        entries |= zip(["prior 90%", "50%", "median"] if len(artists) > 1 else ["prediction"], artists, strict=True)
-        column = shares[:, problem.noise.sensor[output]]
-        if (taken := column >= _FAINT).any():
-            level = spread.median(times[taken], output)
-            noise = noise_spread(problem, output, level)
-            entries["reading ± noise"] = _readings(each, places(problem, times[taken]), level, noise, column[taken])
-        each.set_ylabel(wrapped(problem.channels[output]), **PLAIN)
+    drawing = sketch(as_problem(problem), as_design(design), seed, engine)
+    axes, entries = stack(ax, len(drawing.panels), problem, drawing.times), {}
+    for each, panel in zip(axes, drawing.panels, strict=True):
+        entries |= panel.draw(each) or {}
+        each.set_ylabel(wrapped(panel.label), **PLAIN)
     legend(axes[-len(problem.channels)], entries, above=True)
-    constants = [f"{name} = {values[name][0]:.4g}" for name in inputs if name not in varying]
-    if (levels := problem.model.equilibrate) is not None:
-        under = " and ".join(f"{name} = {level:.4g}" for name, level in levels.items())
-        constants.append("starts from the steady state" + f" under {under}" * bool(under))
-    if constants:
+    if drawing.caption:
         pad = 6 if axes[0].get_legend() is None else 22  # clear of the legend
-        axes[0].set_title(wrapped(", ".join(constants), 70), loc="left", fontsize="medium", pad=pad, **PLAIN)
+        axes[0].set_title(wrapped(drawing.caption, 70), loc="left", fontsize="medium", pad=pad, **PLAIN)
     axes[0].figure.align_ylabels(axes)
     return axes
 
 
-def _control(ax: Any, problem: Problem, name: str, values: Array) -> None:
+def sketch(problem: Problem, design: Design, seed: int, engine: str) -> Sketch:
+    """All that `design` shows of one experiment, computed but not yet drawn."""
+    controls, times, shares = problem.layout(design)
+    simulator = Simulator(problem, engine)
+    nodes = problem.belief.draw(1 if problem.belief.is_point else Effort.of(simulator).band_draws, generator(seed))
+    doses, hidden = given_doses(problem, controls), only_dosed(problem)
+    spread = bands(simulator, nodes, controls, times, doses)
+    values = {name: controls[problem.control_rules.slices[name]] for name in problem.controls if name not in hidden}
+    found = [
+        Panel(name, name, partial(_control, problem, name, levels)) for name, levels in values.items() if len(levels) > 1
+    ]
+    for state in dict.fromkeys(dose.state for dose in doses):
+        found.append(Panel(f"dose into {state}", state, partial(_doses, [d for d in doses if d.state == state])))
+    for output, name in enumerate(problem.channels):
+        column = shares[:, problem.noise.sensor[output]]
+        draw = partial(_output, spread, output, times, column)
+        found.append(Panel(name, name, draw, is_idle=not (column >= _FAINT).any()))
+    constants = [f"{name} = {levels[0]:.4g}" for name, levels in values.items() if len(levels) == 1]
+    if (before := problem.model.equilibrate) is not None:
+        under = " and ".join(f"{name} = {level:.4g}" for name, level in before.items())
+        constants.append("starts from the steady state" + f" under {under}" * bool(under))
+    return Sketch(found, times, ", ".join(constants))
+
+
+def _output(spread: Bands, output: int, times: Array, shares: Array, ax: Any) -> dict[str, Any]:
+    artists = spread.draw(ax, output)
+    entries = dict(zip(["prior 90%", "50%", "median"] if len(artists) > 1 else ["prediction"], artists, strict=True))
+    if (taken := shares >= _FAINT).any():
+        level = spread.median(times[taken], output)
+        noise = noise_spread(spread.problem, output, level)
+        entries["reading ± noise"] = _readings(ax, places(spread.problem, times[taken]), level, noise, shares[taken])
+    return entries
+
+
+def _control(problem: Problem, name: str, values: Array, ax: Any) -> None:
     control, edges = problem.controls[name], problem.control_rules.edges[name]
     ax.stairs(values, edges, baseline=None, color=GREEN, lw=1.8)
     ax.stairs(values, edges, baseline=control.low, color=GREEN, alpha=0.15, fill=True).sticky_edges.y.clear()
     for bound in (control.low, control.high):
         ax.axhline(bound, color=GREY, lw=0.6, ls=":", zorder=0)
     ax.margins(y=0.08)
-    ax.set_ylabel(wrapped(name), **PLAIN)
 
 
-def _doses(ax: Any, state: str, doses: list[GivenDose]) -> None:
+def _doses(doses: list[GivenDose], ax: Any) -> None:
     """A bolus is a stem of its amount, and an infusion a bar as wide as it lasts.
 
     An amount that depends on the parameters has no height to show, so it is a dashed line. An uncertain time or end
@@ -103,7 +128,6 @@ def _doses(ax: Any, state: str, doses: list[GivenDose]) -> None:
     if not known:
         ax.set_yticks([])
     ax.margins(y=0.1)
-    ax.set_ylabel(wrapped(f"dose into {state}"), **PLAIN)
 
 
 def _readings(ax: Any, times: Array, levels: Array, noise: Array, shares: Array) -> Any:

@@ -1,0 +1,70 @@
+"""The panels of `plot.design`, each a picture of its own, so that they flow to the width of any screen."""
+
+import base64
+import io
+import re
+import warnings
+from typing import Any
+
+from pyoed.plot.experiment import Panel, Sketch, sketch
+from pyoed.plot.timeline import stack
+from pyoed.problem.design import Design
+from pyoed.problem.problem import Problem
+from pyoed.report.markup import Markup, joined, tag
+from pyoed.report.plan import in_brackets
+
+_FEW = 4  # among more panels, outputs that are never read are left out
+_LEGEND = (
+    "The line is the median prediction from what is known now, and the bands hold the central 50% and 90%. "
+    "Each orange dot is a reading, with a bar of one standard deviation of its noise. Inputs are green."
+)
+
+
+def legend(problem: Problem) -> Markup:
+    text = _LEGEND
+    if problem.belief.is_point:
+        text = "The line is the prediction at the guessed parameters." + text.partition("90%.")[2]
+    return tag("p", text, kind="aside")
+
+
+def pictures(problem: Problem, design: Design, units: dict[str, str], seed: int, engine: str) -> Markup:
+    drawing = sketch(problem, design, seed, engine)
+    shown = [panel for panel in drawing.panels if len(drawing.panels) <= _FEW or not panel.is_idle]
+    figures = []
+    for panel in shown:
+        caption = panel.label + in_brackets(units.get(panel.name, units.get(panel.name.partition("[")[0], "")))
+        source = _source(problem, drawing, panel, "time" + in_brackets(units.get("time", "")))
+        figures.append(tag("figure", tag("figcaption", caption), tag("img", src=source, alt=f"{caption} over time")))
+    idle = [panel.label for panel in drawing.panels if panel not in shown]
+    remark = [tag("p", f"Not read, and not drawn: {', '.join(idle)}.", kind="aside")] if idle else []
+    return joined([tag("div", *figures, kind="panels"), *remark])
+
+
+def _source(problem: Problem, drawing: Sketch, panel: Panel, time_label: str) -> str:
+    """The picture as an address that holds it. The margins are fixed, since finding them costs more than drawing."""
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    style: Any = {key: value for key, value in matplotlib.rcParamsDefault.items() if not key.startswith("backend")}
+    style |= {"svg.fonttype": "none", "svg.hashsalt": "pyoed", "font.size": 9, "axes.formatter.limits": (-3, 5)}
+    style |= {"font.sans-serif": ["DejaVu Sans"], "axes.formatter.useoffset": False}
+    with matplotlib.rc_context(style), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")  # the browser brings its own fonts
+        figure = Figure(figsize=(3.9, 2.15))
+        ax = figure.add_axes((0.14, 0.23, 0.83, 0.67))
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.locator_params(nbins=5)
+        stack(ax, 1, problem, drawing.times)
+        panel.draw(ax)
+        ax.set_xlabel(time_label, parse_math=False)
+        ax.xaxis.set_label_coords(0.5, -0.22)
+        file = io.StringIO()
+        figure.savefig(file, format="svg", metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"]))
+    picture = file.getvalue()
+    picture = re.sub(r' d="[^"]*"', _shortened, picture[picture.index("<svg") :])
+    return "data:image/svg+xml;base64," + base64.b64encode(picture.encode(errors="replace")).decode()
+
+
+def _shortened(path: re.Match[str]) -> str:
+    """A hundredth of a point is fine enough."""
+    return re.sub(r"(?<=\.\d\d)\d+", "", path[0]).replace(" \n", "")

@@ -1,0 +1,43 @@
+"""HTML in which text stays text: whatever is not already `Markup` is escaped."""
+
+import html
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+
+class Markup(str):
+    """Finished HTML."""
+
+
+def joined(children: Iterable[Any]) -> Markup:
+    return Markup("".join(each if isinstance(each, Markup) else html.escape(str(each)) for each in children))
+
+
+def tag(element: str, *children: Any, **attributes: Any) -> Markup:
+    """An element. `kind` stands for the attribute `class`."""
+    pairs = {("class" if name == "kind" else name): value for name, value in attributes.items() if value != ""}
+    opening = element + "".join(f' {name}="{html.escape(str(value))}"' for name, value in pairs.items())
+    return Markup(f"<{opening}>" if element in ("img", "meta") else f"<{opening}>{joined(children)}</{element}>")
+
+
+def table(headings: Sequence[str], rows: Iterable[Sequence[Any]], kind: str = "") -> Markup:
+    head = tag("thead", tag("tr", *(tag("th", each, scope="col") for each in headings)))
+    return tag("table", head, tag("tbody", *(tag("tr", *(tag("td", cell) for cell in row)) for row in rows)), kind=kind)
+
+
+def bar(share: float, kind: str = "") -> Markup:
+    """A bar that fills a `share` of its track."""
+    return tag("span", tag("i", style=f"width:{100 * np.clip(share, 0, 1):.1f}%"), kind=f"bar {kind}".strip())
+
+
+def number(value: float, digits: int = 3) -> str:
+    """So many significant digits, with an exponent only for the very large and the very small."""
+    if value == 0 or 1e-4 <= abs(value) < 1e7:
+        return np.format_float_positional(value + 0.0, digits, fractional=False, trim="-")
+    return f"{value:.{digits}g}"
+
+
+def counted(count: float, noun: str) -> str:
+    return f"{count:,g} {noun}{'' if count == 1 else 's'}"

@@ -1,0 +1,169 @@
+"""`report`: the sections, gathered into one file."""
+
+import os
+import warnings as python_warnings
+from collections.abc import Callable, Iterable, Mapping
+from importlib import resources
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pyoed.errors import EngineError, InputError, InputTypeError, PyOEDWarning
+from pyoed.formats.protocol import checked_units
+from pyoed.formats.resolution import rounded
+from pyoed.numerics.deadline import Deadline, limited
+from pyoed.numerics.executors import single_threaded_blas
+from pyoed.problem.checks import as_count
+from pyoed.problem.design import Design
+from pyoed.problem.problem import Problem, as_design, as_problem
+from pyoed.problem.result import Result, stop_note
+from pyoed.problem.status import Status
+from pyoed.report import curves, learning, worth
+from pyoed.report.markup import Markup, counted, joined, number, tag
+from pyoed.report.plan import steps_table
+from pyoed.tables.opening import as_path
+from pyoed.tables.writing import write_bytes
+from pyoed.version import __version__
+
+Found = TypeVar("Found")
+
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"  # the browser then fetches and runs nothing
+_UNFINISHED = {
+    Status.TIME_LIMIT: "The search reached its time limit, so a better design may exist.",
+    Status.INTERRUPTED: "The search was interrupted, so a better design may exist.",
+    Status.ITERATION_LIMIT: "The search was still improving when it ended, so a better design may exist.",
+    Status.FAILED: "The optimiser broke down. This design is the best that it saw.",
+}
+
+
+def report(
+    problem: Problem,
+    result: Result | Design,
+    path: str | os.PathLike[str],
+    *,
+    title: str | None = None,
+    notes: str | Iterable[str] = (),
+    warnings: str | Iterable[str] = (),
+    units: Mapping[str, str] | None = None,
+    resolution: float | Mapping[str, float] | None = None,
+    time_limit: float | None = 60,
+    seed: int = 0,
+    engine: str = "auto",
+) -> Path:
+    """Write one HTML page that needs no network, and return its path.
+
+    It shows what to do and when, the predicted curves, the gain beside even spacing, which parameters will be learnt,
+    and every warning: those of the search, of a posterior that serves as the prior, and of the page's own figures.
+
+    Args:
+        notes: paragraphs to stand under the title.
+        warnings: further warnings to show.
+        units, resolution: as in `write_protocol`.
+        time_limit: in seconds. It and Ctrl-C leave figures rough or out, and the page says so. The steps are always
+            there. Compiling is not cut short.
+    """
+    problem, design, path = as_problem(problem), as_design(result), as_path(path)
+    if path.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"A report is a web page, so its name ends in .html; got {path}.")
+    if title is not None and not isinstance(title, str):
+        raise InputTypeError(f"title must be text, got {title!r}.")
+    title, paragraphs, labels = title or "Plan of the experiment", _texts("notes", notes), checked_units(problem, units)
+    searched, seed = result if isinstance(result, Result) else None, as_count("seed", seed, least=0)
+    design = design if resolution is None else rounded(problem, design, resolution)
+    cautions = [*_known_warnings(problem, design, searched), *_texts("warnings", warnings)]
+    steps = steps_table(problem, design, labels)
+    with limited(time_limit) as deadline, single_threaded_blas(), python_warnings.catch_warnings(record=True) as caught:
+        python_warnings.simplefilter("always", PyOEDWarning)
+        sections = _sections(problem, design, searched, labels, deadline, seed, engine)
+    cautions += [str(each.message) for each in caught if issubclass(each.category, PyOEDWarning)]
+    sections = {"What to do": steps, **sections}
+    body = [
+        tag("header", tag("h1", title), tag("p", _summary(problem, design), kind="lead")),
+        *(tag("p", text, kind="note") for text in paragraphs),
+        _warnings_box(list(dict.fromkeys(cautions))),
+        *(tag("section", tag("h2", heading), content) for heading, content in sections.items() if content),
+        tag("footer", _origin(searched)),
+    ]
+    return write_bytes(_document(title, body).encode(errors="replace"), path)
+
+
+def _sections(
+    problem: Problem,
+    design: Design,
+    result: Result | None,
+    units: dict[str, str],
+    deadline: Deadline,
+    seed: int,
+    engine: str,
+) -> dict[str, Markup | None]:
+    def attempt(what: str, work: Callable[[], Found]) -> Found | None:
+        """A figure that fails, or for which no time is left, costs a warning and not the page."""
+        try:
+            if not deadline.stopped:
+                return work()
+            reason = stop_note(deadline.stopped)
+        except (InputError, EngineError) as error:
+            reason = str(error)
+        python_warnings.warn(f"This page lacks {what}. {reason}", PyOEDWarning, stacklevel=1)
+        return None
+
+    pictures = attempt("the predicted curves", lambda: curves.pictures(problem, design, units, seed, engine))
+    found, learnt, what = None, None, "what will be learnt"
+    if problem.belief.is_point:
+        learnt = attempt(what, lambda: learning.guess_section(problem, design, engine))
+    else:
+        found = attempt(what, lambda: learning.forecast(problem, design, deadline.share(0.4), seed, engine))
+    value = worth.measure(problem, design, result, deadline, seed, engine)
+    if found:
+        learnt = learning.section(problem, found, value.gain and value.gain.value)
+    return {
+        "What to expect": pictures and joined([curves.legend(problem), pictures]),
+        "What it gains": worth.section(problem, value),
+        "What will be learnt": learnt,
+    }
+
+
+def _texts(what: str, given: Any) -> list[str]:
+    texts = [given] if isinstance(given, str) or not isinstance(given, Iterable) else list(given)
+    if not all(isinstance(text, str | Warning) for text in texts):
+        raise InputTypeError(f"{what} must be text, or a list of texts; got {given!r}.")
+    return [str(text) for text in texts if str(text).strip()]
+
+
+def _known_warnings(problem: Problem, design: Design, result: Result | None) -> list[str]:
+    found = [f"This design breaks {', '.join(broken)}."] if (broken := problem.violations(design)) else []
+    if result is not None:
+        found += [_UNFINISHED[result.status]] if result.status in _UNFINISHED else []
+        found += str(result.diagnostics.get("warnings", "")).splitlines()
+    return [*filter(None, found), *getattr(problem.prior, "cautions", ())]
+
+
+def _warnings_box(cautions: list[str]) -> Markup:
+    if not cautions:
+        return tag("p", "There are no warnings.", kind="aside")
+    items = tag("ul", *(tag("li", text) for text in cautions))
+    return tag("section", tag("h2", counted(len(cautions), "warning")), items, kind="warnings")
+
+
+def _summary(problem: Problem, design: Design) -> str:
+    taken = problem.layout(design).weights.sum(axis=0)
+    cost = taken @ problem.schedule_rules.costs
+    return f"{counted(taken.sum(), 'reading')}, which cost {number(cost, 6)} of a budget of {number(problem.budget, 6)}."
+
+
+def _origin(result: Result | None) -> str:
+    if result is None:
+        return f"Written by pyoed {__version__}."
+    versions = ", ".join(f"{name} {version}" for name, version in (result.versions or {"pyoed": __version__}).items())
+    status = str(result.status).replace("_", " ")
+    return f"Criterion: {result.criterion}. Search: {status}, seed {result.seed}, {result.engine} engine. {versions}."
+
+
+def _document(title: str, body: list[Markup]) -> str:
+    head = [
+        tag("meta", charset="utf-8"),
+        tag("meta", **{"http-equiv": "Content-Security-Policy"}, content=_POLICY),
+        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        tag("title", title),
+        tag("style", Markup(resources.files(__package__).joinpath("page.css").read_text("utf-8"))),
+    ]
+    return f"<!DOCTYPE html>\n{tag('html', tag('head', *head), tag('body', tag('main', *body)), lang='en')}\n"

@@ -1,0 +1,114 @@
+"""What the design gains, beside evenly spaced readings."""
+
+import ast
+import math
+import warnings
+from contextlib import suppress
+from typing import NamedTuple
+
+from pyoed.errors import PyOEDError, PyOEDWarning
+from pyoed.evaluate.even import even_design
+from pyoed.evaluate.gain import gain_until
+from pyoed.evaluate.score import score
+from pyoed.numerics.deadline import Deadline
+from pyoed.problem.criteria import Criterion, as_criterion
+from pyoed.problem.design import Design
+from pyoed.problem.problem import Problem
+from pyoed.problem.result import Result
+from pyoed.report.markup import Markup, bar, joined, number, table, tag
+
+_MEANINGS = {
+    "a": "the sum of the estimates' variances (A-optimality); smaller is better",
+    "d": "the log determinant of the Fisher matrix (D-optimality); larger is better",
+    "e": "the least eigenvalue of the Fisher matrix (E-optimality); larger is better",
+}
+_OURS, _EVEN = "This design", "Even spacing"
+
+
+class Gain(NamedTuple):
+    value: float
+    stderr: float
+
+
+class Worth(NamedTuple):
+    gains: dict[str, Gain]  # by the design's name
+    scores: dict[str, float]  # under a criterion other than the gain
+    criterion: str
+    even_breaks: list[str]
+
+    @property
+    def gain(self) -> Gain | None:
+        return self.gains.get(_OURS)
+
+
+def measure(
+    problem: Problem, design: Design, result: Result | None, deadline: Deadline, seed: int, engine: str
+) -> Worth:
+    """A gain that the search has estimated for this very design is not estimated again."""
+    designs = {_OURS: design, _EVEN: even_design(problem)}
+    label = result.criterion if result else "d" if problem.belief.is_point else "eig"
+    gains, scores = dict[str, Gain](), dict[str, float]()
+    is_known = result is not None and result.design == design and math.isfinite(result.value)
+    if result and is_known and label.partition("(")[0] == "eig":
+        gains[_OURS] = Gain(result.value, result.stderr)
+    elif result and is_known:
+        scores[_OURS] = result.value
+    criterion = _criterion(label)
+    for place, (name, each) in enumerate(designs.items()):
+        try:
+            if criterion is not None and name not in scores and not deadline.stopped:
+                scores[name] = score(problem, each, criterion, engine=engine)
+            if not problem.belief.is_point and name not in gains and not deadline.stopped:
+                precision = max([0.03, *(0.015 * gain.value for gain in gains.values())])
+                found = gain_until(deadline.share(1 / (2 - place)), problem, each, seed, precision, engine, None)
+                gains[name] = Gain(found.value, found.stderr)
+                for note in found.cautions:
+                    warnings.warn(f"{name}: {note}", PyOEDWarning, stacklevel=1)
+        except PyOEDError as error:
+            warnings.warn(f"{name} could not be judged. {error}", PyOEDWarning, stacklevel=1)
+    return Worth(gains, scores, label, problem.violations(designs[_EVEN]))
+
+
+def _criterion(label: str) -> Criterion | None:
+    """The criterion behind a result's label, unless it is the gain, or has options that the label does not hold."""
+    name, _, options = label.partition("(")
+    with suppress(ValueError, SyntaxError, TypeError):
+        pairs = (option.split("=") for option in options.removesuffix(")").split(", ") if option)
+        criterion = as_criterion(name).replace(**{key: ast.literal_eval(value) for key, value in pairs})
+        return None if name == "eig" else criterion
+    return None
+
+
+def section(problem: Problem, worth: Worth) -> Markup:
+    parts = []
+    if worth.gains:
+        top = max(gain.value for gain in worth.gains.values()) or 1
+        rows = [
+            [name, f"{gain.value:.2f} ± {max(gain.stderr, 0.01):.2f}", bar(gain.value / top, "even" * (name == _EVEN))]
+            for name, gain in worth.gains.items()
+        ]
+        about = f" about {', '.join(problem.targets)}" if problem.targets else ""
+        parts += [tag("p", _verdict(worth.gains)), table(["", "Gain (nats)", ""], rows, "gains")]
+        text = f"The gain is the information{about} that the readings are expected to bring, ± its standard error. "
+        parts.append(tag("p", text, "Each 0.69 nats halves what remains possible.", kind="aside"))
+    if worth.scores:
+        meaning = _MEANINGS.get(worth.criterion.partition("(")[0], "an approximation of the gain, in nats")
+        parts.append(tag("p", "The criterion ", tag("b", worth.criterion), f" is {meaning}."))
+        rows = [[name, number(value, 4) if math.isfinite(value) else "none"] for name, value in worth.scores.items()]
+        parts.append(table(["", worth.criterion], rows, "scores"))
+    if _EVEN in worth.gains or _EVEN in worth.scores:
+        text = "Even spacing spends the same budget on the sensors in turn, at evenly spaced times"
+        text += ", with each input in the middle of its range." if problem.controls else "."
+        text += f" It breaks {', '.join(worth.even_breaks)}." if worth.even_breaks else ""
+        parts.append(tag("p", text, kind="aside"))
+    return joined(parts)
+
+
+def _verdict(gains: dict[str, Gain]) -> str:
+    if len(gains) < 2:
+        return ""
+    ours, even = gains[_OURS], gains[_EVEN]
+    lead = ours.value - even.value
+    if abs(lead) <= max(2 * math.hypot(ours.stderr, even.stderr), 0.005):
+        return "This design and even spacing gain the same, within the error of the estimates."
+    return f"This design gains {abs(lead):.2f} nats {'more' if lead > 0 else 'less'} than even spacing."
