@@ -32,6 +32,7 @@ from pyoed.problem.result import InformationGain, Result
 from pyoed.problem.sensor import Sensor, StudentT
 from pyoed.problem.status import Status
 from pyoed.problem.target import Area
+from pyoed.report.page import report
 from pyoed.search.budget import budget_curve
 from pyoed.search.optimize import optimize
 from pyoed.version import __version__
@@ -85,6 +86,7 @@ __all__ = [
     "read_samples",
     "read_sbml",
     "read_schedule",
+    "report",
     "save",
     "score",
     "simulate",

@@ -43,7 +43,7 @@ def design(problem: Problem, design: Design | Result, *, ax: Any = None, seed: i
     A steady state that is read stands apart, to the right of the horizon.
     """
     drawing = sketch(as_problem(problem), as_design(design), seed, engine)
-    axes, entries = stack(ax, len(drawing.panels), problem, drawing.times), {}
+    axes, entries = stack(ax, len(drawing.panels), problem, drawing.times), dict[str, Any]()
     for each, panel in zip(axes, drawing.panels, strict=True):
         entries |= panel.draw(each) or {}
         each.set_ylabel(wrapped(panel.label), **PLAIN)
@@ -64,7 +64,9 @@ def sketch(problem: Problem, design: Design, seed: int, engine: str) -> Sketch:
     spread = bands(simulator, nodes, controls, times, doses)
     values = {name: controls[problem.control_rules.slices[name]] for name in problem.controls if name not in hidden}
     found = [
-        Panel(name, name, partial(_control, problem, name, levels)) for name, levels in values.items() if len(levels) > 1
+        Panel(name, name, partial(_control, problem, name, levels))
+        for name, levels in values.items()
+        if len(levels) > 1
     ]
     for state in dict.fromkeys(dose.state for dose in doses):
         found.append(Panel(f"dose into {state}", state, partial(_doses, [d for d in doses if d.state == state])))

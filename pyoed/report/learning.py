@@ -38,7 +38,7 @@ def forecast(problem: Problem, design: Design, deadline: Deadline, seed: int, en
     now = np.quantile(points[:, unknown], [0.05, 0.5, 0.95], axis=0, weights=masses, method="inverted_cdf")
     logarithmic, root = _spread(points[:, unknown], masses)
     count = Effort.of(simulator).afford(32, 8, 40, slopes=True)
-    left, gains, failure = [], [], None
+    left, gains, failure = list[Array](), list[float](), None
     for point in problem.belief.draw(count, generator(seed)):
         if deadline.stopped and len(left) >= 2:
             break
@@ -100,9 +100,10 @@ def section(problem: Problem, found: Forecast, gain: float | None) -> Markup:
             parts.append(tag("p", f"{heading}s: ", ", ".join(f"{n} {words}" for n, words in tally if n), "."))
             parts.append(table([heading, "Known now", "Uncertainty left", ""], (rows[j] for j in order), "learnt"))
     if gain is not None and not problem.targets and abs(found.gain - gain) > max(0.7, 0.25 * gain):
+        side = "hopeful" if found.gain > gain else "cautious"
         text = (
             f"Take these figures as rough. They rest on a linear approximation, which gives a gain of {found.gain:.3g} "
-            f"nats where the real one is {gain:.3g}, so they may be too {'hopeful' if found.gain > gain else 'cautious'}."
+            f"nats where the real one is {gain:.3g}, so they may be too {side}."
         )
         parts.insert(0, tag("p", text, kind="caution"))
     text = (

@@ -147,7 +147,9 @@ def _warnings_box(cautions: list[str]) -> Markup:
 def _summary(problem: Problem, design: Design) -> str:
     taken = problem.layout(design).weights.sum(axis=0)
     cost = taken @ problem.schedule_rules.costs
-    return f"{counted(taken.sum(), 'reading')}, which cost {number(cost, 6)} of a budget of {number(problem.budget, 6)}."
+    return (
+        f"{counted(taken.sum(), 'reading')}, which cost {number(cost, 6)} of a budget of {number(problem.budget, 6)}."
+    )
 
 
 def _origin(result: Result | None) -> str:

@@ -16,8 +16,9 @@ def steps_table(problem: Problem, design: Design, units: dict[str, str]) -> Mark
     rows = []
     for time, together in groupby(labelled_steps(problem, design, units), lambda step: _shown(step.time, 7)):
         lines = []
-        for action, steps in groupby(together, lambda step: step.action):
-            lines += [_readings(list(steps))] if action == "read" else [_words(step, units) for step in steps]
+        for action, group in groupby(together, lambda step: step.action):
+            steps = list(group)
+            lines += [_readings(steps)] if action == "read" else [_words(step, units) for step in steps]
         rows.append([time, joined(tag("div", line) for line in lines)])
     return table(["Time" + in_brackets(units.get("time", "")), "What to do"], rows, "steps")
 
