@@ -24,6 +24,7 @@ from pyoed.inference.update import update
 from pyoed.problem.control import Control
 from pyoed.problem.criteria import EIG, Fisher, Inst, Linearised, Tilt
 from pyoed.problem.design import Design
+from pyoed.problem.experiment import Experiment
 from pyoed.problem.model import Dose, Event, Model
 from pyoed.problem.nodes import GaussHermite, MonteCarlo, Sobol
 from pyoed.problem.prior import Prior
@@ -45,6 +46,7 @@ __all__ = [
     "EIG",
     "EngineError",
     "Event",
+    "Experiment",
     "Fisher",
     "Fit",
     "GaussHermite",

@@ -22,7 +22,7 @@ def is_long(problem: Problem, criterion: Criterion, starts: int | None, time_lim
         return False
     usual = _GAIN_STARTS if isinstance(criterion, EIG) else _USUAL_STARTS
     count = int(starts) if isinstance(starts, Integral) else usual
-    return count * len(problem.times) * len(problem.prior_nodes.masses) >= _LONG / _UNIT
+    return count * len(problem.candidates) * len(problem.prior_nodes.masses) >= _LONG / _UNIT
 
 
 def engine_for(engine: str, problem: Problem, criterion: Criterion, starts: int | None, limit: float | None) -> str:

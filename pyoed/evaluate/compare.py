@@ -19,6 +19,7 @@ from pyoed.problem.design import Design
 from pyoed.problem.problem import Problem, as_problem
 from pyoed.problem.result import Result, stop_note
 from pyoed.problem.status import Status
+from pyoed.simulation.stage_spec import stage_refusal
 
 _ALL = ("eig", "tilt", "inst", "linearised", "a", "d", "e")
 
@@ -89,8 +90,7 @@ def compare(
 
 
 def _has_meaning(problem: Problem, criterion: Criterion) -> bool:
-    counts = any(sensor.noise == "poisson" and len(sensor.outputs) > 1 for sensor in problem.sensors.values())
-    if isinstance(criterion, Inst | Tilt) and (problem.targets or counts):
+    if isinstance(criterion, Inst | Tilt) and stage_refusal(problem, criterion):
         return False
     return isinstance(criterion, Fisher) or not problem.belief.is_point
 

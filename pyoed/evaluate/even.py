@@ -1,36 +1,56 @@
 """The plain alternative to an optimised design."""
 
+from itertools import cycle
+
 import numpy as np
 
 from pyoed.arrays import Array
+from pyoed.problem.checks import SLACK
 from pyoed.problem.design import Design
 from pyoed.problem.problem import Problem, as_problem
+from pyoed.problem.schedule_rules import ScheduleRules
 
 
 def even_design(problem: Problem) -> Design:
     """Controls held in the middle of their range, and the sensors read in turn at evenly spaced times.
 
     Where the candidate times are logarithmic, so is the spacing. A steady state among them takes the last turn.
-    Each reading takes the nearest candidate time that keeps the problem's constraints.
+    Each reading takes the nearest candidate time that keeps the problem's constraints. Several experiments take
+    turns too.
     """
     rules = as_problem(problem).schedule_rules
-    chosen, room = rules.required.copy(), np.minimum(rules.caps, rules.allowed.sum(axis=0)) - rules.required.sum(axis=0)
-    left, turns = rules.budget * (1 + 1e-9) - chosen.sum(axis=0) @ rules.costs, []
-    while len(buyable := np.flatnonzero((room >= 1) & (rules.costs <= left))):
-        for sensor in buyable:
-            if rules.costs[sensor] <= left:
-                turns.append(sensor)
-                left, room[sensor] = left - rules.costs[sensor], room[sensor] - 1
-    # Where the spacing has no room for a time each, several sensors share one.
-    spots = int(rules.capacity(np.ones(len(rules.times), dtype=bool), by_time=True))
-    sharing = -(-len(turns) // spots) or 1
-    moments = _moments(rules.times, -(-len(turns) // sharing), rules.min_spacing, problem.model.t0)
-    for position, sensor in enumerate(turns):
-        free = np.flatnonzero(rules.open(chosen)[:, sensor])
-        if len(free):
-            moment = moments[position // sharing]
-            chosen[free[-1 if np.isinf(moment) else np.abs(rules.times[free] - moment).argmin()], sensor] = True
+    chosen, spots = rules.required * 1, rules.capacities(np.ones(len(rules.times), dtype=bool), by_time=True)
+    for number, turns in enumerate(_turns(rules)):
+        rows, times = rules.rows(number), problem.programme.arms[number].times
+        sharing = -(-len(turns) // int(spots[number])) or 1  # where the spacing has no room for a time each
+        moments = _moments(times, -(-len(turns) // sharing), rules.min_spacing, problem.model.t0)
+        for position, sensor in enumerate(turns):
+            free, own = np.flatnonzero(rules.open(chosen)[rows, sensor]), chosen[rows, sensor]
+            if len(free):
+                free, moment = free[own[free] == own[free].min()], moments[position // sharing]  # replicates come last
+                own[free[-1 if np.isinf(moment) else np.abs(times[free] - moment).argmin()]] += 1
     return problem.design(problem.control_rules.middle, chosen * 1.0)
+
+
+def _turns(rules: ScheduleRules) -> list[list[int]]:
+    """The sensors that each experiment reads, in order. Of a choice of experiments, evenly spread ones are taken."""
+    taken, count = rules.counts(rules.required), len(rules.budgets)
+    spread = np.linspace(0, count - 1, rules.choose).round().astype(int)
+    used = list(dict.fromkeys([*np.flatnonzero(taken.any(axis=1)), *spread]))[: rules.choose]
+    room, turns = np.minimum(rules.caps, rules.counts(rules.most)) - taken, [list[int]() for _ in range(count)]
+    left, own = rules.budget * (1 + SLACK) - taken.sum(axis=0) @ rules.costs, rules.budgets * (1 + SLACK)
+    own = np.minimum(own, rules.capacities(np.ones(len(rules.times), dtype=bool)) * (1 + SLACK)) - taken @ rules.costs
+    queues = {number: cycle(np.flatnonzero(room[number] >= 1).tolist()) for number in sorted(used)}
+    while queues:
+        for number, queue in list(queues.items()):
+            buyable = (room[number] >= 1) & (rules.costs <= min(left, own[number]))
+            if not buyable.any():
+                del queues[number]
+                continue
+            turns[number].append(sensor := next(each for each in queue if buyable[each]))
+            left, own[number] = left - rules.costs[sensor], own[number] - rules.costs[sensor]
+            room[number, sensor] -= 1
+    return turns
 
 
 def _moments(candidates: Array, count: int, spacing: float, start: float) -> Array:

@@ -67,11 +67,11 @@ class Objective:
         self._simulator = Simulator(problem, engine)
         self.engine = self._simulator.engine.name
         with explained_overflow():
-            scope = scope_at(self._simulator, chosen, problem.control_rules.middle, problem.times)
+            scope = scope_at(self._simulator, chosen, problem.control_rules.middle, problem.candidates)
             if isinstance(chosen, Fisher):
                 with suppress(InputError):
                     scope = scope._replace(unseen=check_visible(self._simulator, chosen, problem.control_rules.middle))
-            self._spec = criterion_spec(self._simulator, chosen, problem.times, scope)
+            self._spec = criterion_spec(self._simulator, chosen, problem.candidates, scope)
         self._evaluator = self._simulator.engine.evaluator(self._spec)
         _warn([*scope.notes(problem), *reference_notes(problem, chosen)])
 

@@ -8,7 +8,9 @@ from numpy.typing import ArrayLike
 
 from pyoed.arrays import Array
 from pyoed.problem.checks import as_times
-from pyoed.problem.design import Design
+from pyoed.problem.design import Design, as_design
+from pyoed.problem.limits import check_size
+from pyoed.problem.moments import experiments_of, times_of
 from pyoed.problem.problem import Problem, as_problem
 from pyoed.problem.result import Result
 from pyoed.problem.sampling import generator
@@ -27,23 +29,48 @@ def simulate(
 ) -> pd.DataFrame:
     """The design's readings as a table of `time`, `sensor` and `value`, which `fit` accepts.
 
+    With several experiments it starts with the column `experiment`, and has each reading once for every repeat.
+
     Args:
         parameters: the values to simulate; by default the problem's reference.
         noise: add the sensors' noise, drawn from `seed`.
         times: read every sensor at these times instead, under the design's controls.
     """
-    controls, moments, weights = as_problem(problem).layout(design)
+    programme = as_problem(problem).programme
+    design = programme.matched(as_design(design))
     point = problem.reference_point if parameters is None else problem.parameter_vector("parameters", parameters)
     if times is not None:
-        moments = np.sort(as_times("times", times, limit="candidate times"))
-        problem.setting.check_within("One of the times", moments)
-        weights = np.ones((len(moments), len(problem.sensors)))
-    values: Array = np.empty((0, len(problem.channels)))
+        design = Design(
+            design.controls, _everything(problem, design, as_times("times", times, limit="candidate times"))
+        )
+    elif programme.names:
+        repeats = design.schedule["experiment"].map(problem.repeats).fillna(1).to_numpy(int)
+        check_size("candidate readings", repeats.sum(), "Use fewer repeats.")
+        design = Design(design.controls, design.schedule.loc[design.schedule.index.repeat(repeats)])
+    controls, moments, weights = programme.layout(design, single=True)[0]
+    values: Array = np.empty((0, len(problem.noise.sensor)))
     if len(moments):
         values = Simulator(problem, engine).readings(point[None], controls, moments)[:, :, 0]
     if noise:
         values = problem.noise.observe(values, generator(seed).uniform(1e-16, 1, values.shape))
     time, channel = np.nonzero(weights[:, problem.noise.sensor])
-    labels = pd.Series([problem.channels[index] for index in channel], dtype=str)
+    every = [label for name, sensor in problem.columns for label in sensor.labels(name)]
+    labels = pd.Series([every[index] for index in channel], dtype=str)
     outputs = values @ problem.noise.mixing.T
-    return pd.DataFrame({"time": moments[time], "sensor": labels, "value": outputs[time, channel]})
+    table = pd.DataFrame({"time": times_of(moments)[time], "sensor": labels, "value": outputs[time, channel]})
+    if programme.names:
+        names = [programme.names[number] for number in experiments_of(moments)[time]]
+        table.insert(0, "experiment", pd.Series(names, dtype=str))
+    return table
+
+
+def _everything(problem: Problem, design: Design, times: Array) -> pd.DataFrame:
+    """A schedule of every sensor at `times`, in each of the design's experiments that lasts so long."""
+    problem.setting.check_within("One of the times", times)
+    programme, rows = problem.programme, []
+    for number in programme.numbers(list(design.controls)) if programme.names else [0]:
+        arm, setting = programme.arms[number], programme.settings[number]
+        rows += [(arm.name, time, name) for time in times[~setting.is_past(times)] for name in arm.sensors]
+    return pd.DataFrame(rows, columns=["experiment", "time", "sensor"]).drop(
+        columns=[] if programme.names else "experiment"
+    )

@@ -21,8 +21,6 @@ from pyoed.problem.setting import Setting, last_time
 from pyoed.simulation.failure import failure
 from pyoed.spec.batch import Batch
 
-_TYPICAL = 16  # the runs from which tolerances are found
-
 
 def trajectories(
     model: Model,
@@ -45,7 +43,7 @@ def trajectories(
 
     A run that fails is an error if it is the only one. Among others, it holds NaN from there on, with a warning.
     """
-    from pyoed.simulation.systems import Systems  # CasADi and numba load with the first simulation
+    from pyoed.simulation.systems import TYPICAL, Systems  # CasADi and numba load with the first simulation
 
     if not isinstance(model, Model):
         raise InputTypeError(f"Expected a pyoed.Model as the first argument, got {type(model).__name__}.")
@@ -63,7 +61,7 @@ def trajectories(
         get_engine(engine),
         np.unique(moments, False, True),
     )
-    systems = Systems(setting, running, points[:: -(-len(points) // _TYPICAL)].copy(), [flat], distinct)
+    systems = Systems(setting, running, points[:: -(-len(points) // TYPICAL)].copy(), [flat], distinct)
     batch = Batch(systems.plain, systems.calendar.timeline(distinct), points, rtol)
     found = running.propagate(batch, flat)
     if (failed := found.causes > 0).any():
@@ -117,6 +115,8 @@ def _runs(model: Model, parameters: Any) -> tuple[pd.Index, Array]:
 def _controls(model: Model, controls: Any, last: float) -> tuple[dict[str, Control], dict[str, Array], float]:
     """A `Control` and the values for each of the model's, and the horizon."""
     design = getattr(controls, "design", controls)
+    if isinstance(design, Design) and design.is_joined:
+        raise InputError("The design has several experiments. Pass one of design.experiments as the controls.")
     given = design.controls if isinstance(design, Design) else {} if controls is None else controls
     given = checks.as_mapping("controls", given, '{"feed": 0.5}')
     checks.match_names("controls", "control", given, model.controls)

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pyoed.arrays import Array
+from pyoed.arrays import Array, Indices
 from pyoed.bayes.experiment import Readings
 from pyoed.bayes.tolerance import tighten
 from pyoed.errors import InputError
 from pyoed.formats.measurements import read_measurements
 from pyoed.numerics.deadline import Deadline
 from pyoed.problem.design import Design
-from pyoed.problem.problem import Problem, as_design, as_problem
+from pyoed.problem.problem import Layout, Problem, as_design, as_problem
 from pyoed.simulation.simulator import Simulator
 
 LEAST_RTOL = 1e-14
@@ -29,15 +29,10 @@ class Measured(Readings):
         self, problem: Problem, design: Any, data: Any, engine: str, deadline: Deadline | None = None, **options: Any
     ) -> None:
         self.data = data = read_measurements(data, as_problem(problem), **options)
-        self.channel = pd.Index(problem.channels).get_indexer(data["sensor"])
-        self.sensor = problem.noise.sensor[self.channel]
-        schedule = pd.DataFrame({"time": data["time"], "sensor": np.array(list(problem.sensors))[self.sensor]})
-        layout = problem.layout(Design(as_design(design).controls, schedule.drop_duplicates()))
+        layout, moment, self.sensor, self.channel = _placed(problem, as_design(design), data)
         _check_counts(data[problem.noise.counts[self.channel]])
         super().__init__(Simulator(problem, engine), layout, deadline)
-        times = data["time"].to_numpy()
-        moment = np.searchsorted(layout.times, times * (1 - 2e-12 * np.sign(times)))
-        row = np.zeros((len(layout.times), len(problem.channels)), dtype=int)
+        row = np.zeros((len(layout.times), len(problem.noise.sensor)), dtype=int)
         row[self._time, self._channel] = self.columns
         mixing = sparse.coo_array(sparse.csr_array(problem.noise.mixing)[self.channel])
         shape = (len(data), len(self.columns))
@@ -50,7 +45,7 @@ class Measured(Readings):
         """The n-th value of each output of a sensor at one time make up its n-th reading there."""
         keys = pd.DataFrame({"moment": moment, "sensor": self.sensor, "channel": self.channel})
         keys["replicate"] = keys.groupby(["moment", "channel"]).cumcount()
-        correlated = [index for index, sensor in enumerate(problem.sensors.values()) if sensor.covariance is not None]
+        correlated = [index for index, (_, sensor) in enumerate(problem.columns) if sensor.covariance is not None]
         whiten = sparse.lil_array(sparse.eye_array(len(keys)))
         for _, reading in keys[keys["sensor"].isin(correlated)].groupby(["moment", "sensor", "replicate"]):
             mixing, rows = problem.noise.mixing[reading["channel"]], reading.index.to_numpy()
@@ -85,10 +80,24 @@ class Measured(Readings):
         return (self._map @ rows.T).T, mapped.reshape(len(mapped), len(nodes), -1).transpose(1, 0, 2)
 
 
+def _placed(problem: Problem, design: Design, data: pd.DataFrame) -> tuple[Layout, Indices, Indices, Indices]:
+    """The layout of the readings in `data`, and for each value its row there, its column and its channel."""
+    programme, keys = problem.programme, [name for name in ("experiment", "time") if name in data]
+    owners = {label: name for name, sensor in problem.columns for label in sensor.labels(name)}
+    schedule = data[keys].assign(sensor=[owners[label] for label in data["sensor"]])
+    reading, distinct = pd.MultiIndex.from_frame(schedule).factorize()
+    controls, distinct = programme.matched(design).controls, distinct.to_frame(index=False, name=list(schedule))
+    layout, rows = programme.layout(Design(controls, distinct), single=True)
+    column = programme.locate(distinct, single=True)[1][reading]
+    labels = [sensor.labels(name) for name, sensor in problem.columns]
+    output = [labels[index].index(label) for index, label in zip(column, data["sensor"], strict=True)]
+    return layout, rows[reading], column, np.searchsorted(problem.noise.sensor, column) + np.array(output, dtype=int)
+
+
 def _check_counts(counts: pd.DataFrame) -> None:
     wrong = counts[(counts["value"] < 0) | (counts["value"] % 1 != 0)]
     if len(wrong):
-        time, sensor, value = wrong.iloc[0]
+        time, sensor, value = wrong.iloc[0][["time", "sensor", "value"]]
         raise InputError(
             f"{sensor!r} is a Poisson count, but its value at t = {time:g} is {value:g}. "
             "Give the raw counts, or state another noise for the sensor."

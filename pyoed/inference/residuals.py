@@ -23,7 +23,7 @@ def normal_scores(noise: Noise, values: Array, rows: Array) -> Array:
 
 def noise_cautions(measured: Measured, scores: Array, leverages: Array, only_large: bool = False) -> list[str]:
     """Chi-squared tests of each sensor, and then of all together. A fit uses up `leverages` degrees of freedom."""
-    names = list(measured.simulator.problem.sensors)
+    names = [column.name for column in measured.simulator.problem.columns]
     groups = {f" of {names[index]!r}": measured.sensor == index for index in np.unique(measured.sensor)}
     level, found = _LEVEL / (len(groups) + 1), list[str]()
     for what, rows in {**groups, "": np.ones(len(scores), dtype=bool)}.items():

@@ -13,6 +13,9 @@ from pyoed.errors import InputError, InputTypeError
 from pyoed.messages import listed, unknown
 from pyoed.problem.limits import check_size
 
+SLACK = 1e-9
+"""The relative tolerance for floating-point grids and sums."""
+
 
 def match_names(where: str, kind: str, given: Collection[Any], expected: Collection[str]) -> None:
     """Require that `given` holds exactly the `expected` names."""
@@ -44,6 +47,29 @@ def as_mapping(what: str, value: Any, example: str) -> dict[str, Any]:
         raise InputTypeError(f"{what} must be a dict by name, such as {example}; got {type(value).__name__}.")
     pairs = list(value.items())
     return dict(zip(as_names(what, [name for name, _ in pairs]), (item for _, item in pairs), strict=True))
+
+
+def as_named(what: str, items: Any, kind: type) -> dict[str, Any]:
+    """A dict of objects of one `kind` by name."""
+    named = as_mapping(what, items, f'{{"name": pyoed.{kind.__name__}(...)}}')
+    for name, item in named.items():
+        if not isinstance(item, kind):
+            raise InputTypeError(f"{what}[{name!r}] must be a pyoed.{kind.__name__}, got {item!r}.")
+    return named
+
+
+def numbered(items: Any) -> Any:
+    """A list as a dict whose names count from "1". Whole numbers as a dict's keys become text."""
+    if isinstance(items, list | tuple):
+        items = dict(enumerate(items, 1))
+    if isinstance(items, Mapping) and len(named := {as_label(key): item for key, item in items.items()}) == len(items):
+        return named
+    return items
+
+
+def as_label(name: Any) -> Any:
+    """A whole number as text, and anything else as it is."""
+    return str(int(name)) if is_number(name) and float(name).is_integer() else name
 
 
 def is_number(value: Any) -> bool:

@@ -49,8 +49,33 @@ class Control(Statement):
         self.max_step = None if max_step is None else as_number("max_step", max_step, above=0)
         self.max_total = None if max_total is None else as_number("max_total", max_total)
 
+    @staticmethod
+    def fixed(values: ArrayLike, *, switches: ArrayLike | None = None) -> "Control":
+        """A control that is not designed: it takes these values, on equal intervals or between `switches`."""
+        return _Fixed(values, switches=switches)
+
+    def bounds(self) -> tuple[Array, Array]:
+        """The least and the largest value on each interval."""
+        return np.full(self.intervals, self.low), np.full(self.intervals, self.high)
+
     def edges(self, horizon: float, start: float = 0.0) -> Array:
         """The start of each interval, then the horizon. Shape [intervals + 1]."""
         if self.switches is None:
             return np.linspace(start, horizon, self.intervals + 1)
         return np.concatenate([[start], self.switches, [horizon]])
+
+
+class _Fixed(Control):
+    def __init__(self, values: ArrayLike, *, switches: ArrayLike | None = None) -> None:
+        self.values = as_vector("A fixed control's values", values, limit="control values")
+        if len(self.values) == 0:
+            raise InputError("A fixed control has no value. Give one, or one for each interval.")
+        super().__init__(self.values.min(), self.values.max(), len(self.values), switches=switches)
+        if self.intervals != len(self.values):
+            raise InputError(f"{self.intervals - 1} switches need {self.intervals} values, got {len(self.values)}.")
+
+    def bounds(self) -> tuple[Array, Array]:
+        return self.values, self.values
+
+    def __repr__(self) -> str:
+        return f"Control.fixed{super().__repr__().removeprefix(type(self).__name__)}"

@@ -2,18 +2,16 @@
 
 import html
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
-from pyoed.arrays import Array
 from pyoed.errors import InputError, InputTypeError
 from pyoed.messages import listed, unknown
-from pyoed.problem.checks import as_mapping, as_times, as_vector
+from pyoed.problem.checks import as_label, as_mapping, as_times, as_vector, numbered
 from pyoed.problem.limits import check_size
 from pyoed.tables.grid import Options
 from pyoed.tables.schedules import find_schedule
@@ -31,35 +29,78 @@ class Design:
             a replicate. Times may lie off the candidate grid.
         switches: the times at which each control changes, for use without the problem. A problem's designs have
             them, and where there is a problem its own intervals count.
+
+    In a design of several experiments, the schedule has the column `experiment`, and `controls` and `switches` have a
+    dict for each experiment. `Design.join` makes one, and `experiments` takes it apart.
     """
 
-    switches: Mapping[str, Array] = MappingProxyType({})
+    switches: Mapping[str, Any] = MappingProxyType({})
 
     def __init__(
         self,
-        controls: Mapping[str, ArrayLike] | None,
+        controls: Mapping[str, Any] | None,
         schedule: Any,
         *,
-        switches: Mapping[str, ArrayLike] | None = None,
+        switches: Mapping[str, Any] | None = None,
     ) -> None:
-        given = {} if controls is None else as_mapping("A design's controls", controls, '{"feed": [0, 1]}')
-        self.controls: dict[str, Array] = {
-            name: as_vector(f"The values of control {name!r}", values, limit="control values")
-            for name, values in given.items()
-        }
-        self.schedule: pd.DataFrame = as_schedule(schedule)
+        given = as_mapping("A design's controls", {} if controls is None else numbered(controls), '{"feed": [0, 1]}')
+        nested = [isinstance(values, Mapping) for values in given.values()]
+        self.schedule: pd.DataFrame = as_schedule(schedule, experiments=all(nested))
         known = as_mapping("switches", switches or {}, '{"feed": [2.5]}')
-        self.switches = {name: as_vector(f"The switches of {name!r}", times) for name, times in known.items()}
-        for name, times in self.switches.items():
-            if len(self.controls.get(name, ())) != len(times) + 1:
-                raise InputError(f"{len(times)} switches of {name!r} need {len(times) + 1} values among the controls.")
+        if any(nested) and not self.is_joined:
+            raise InputError(
+                "Controls by experiment need a dict for each, and a schedule with the column 'experiment'. "
+                "Design.join(designs) makes both."
+            )
+        self.controls: dict[str, Any]
+        if self.is_joined:
+            names = dict.fromkeys([*given, *self.schedule["experiment"].unique()])
+            parts = {name: _checked(given.get(name, {}), known.get(name, {})) for name in names}
+            self.controls, self.switches = ({name: part[side] for name, part in parts.items()} for side in (0, 1))
+        else:
+            self.controls, self.switches = _checked(given, known)
+
+    @classmethod
+    def join(cls, designs: Mapping[str, Any] | Sequence[Any]) -> "Design":
+        """One design of several experiments, from a design or a result for each. A list is numbered from "1"."""
+        named = as_mapping("designs", numbered(designs), '{"low": design, "high": result}')
+        check_size("experiments", len(named))
+        parts = {name: as_design(design) for name, design in named.items()}
+        if not parts or any(part.is_joined for part in parts.values()):
+            raise InputError(
+                "Design.join takes at least one design, each of one experiment. Unpack others by **design.experiments."
+            )
+        schedules = [as_schedule(part.schedule).assign(experiment=name) for name, part in parts.items()]
+        controls, switches = (
+            {name: getattr(part, side) for name, part in parts.items()} for side in ("controls", "switches")
+        )
+        return cls(controls, pd.concat(schedules), switches=switches)
+
+    @property
+    def is_joined(self) -> bool:
+        """Whether its readings belong to named experiments."""
+        nested = all(isinstance(values, Mapping) for values in getattr(self, "controls", {}).values())
+        return nested and "experiment" in self.schedule.columns
+
+    @property
+    def experiments(self) -> dict[str, "Design"]:
+        """The plain design of each of several experiments. Empty for a design that is plain itself."""
+        if not self.is_joined:
+            return {}
+        whole = self.with_every_experiment()
+        names, readings = whole.schedule["experiment"].to_numpy(), whole.schedule.drop(columns="experiment")
+        return {
+            name: Design(controls, readings[names == name], switches=whole.switches[name])
+            for name, controls in whole.controls.items()
+        }
+
+    def with_every_experiment(self) -> "Design":
+        """The design, in which an experiment that was added to the schedule by hand has its entry of controls."""
+        return Design(self.controls, self.schedule, switches=self.switches) if self.is_joined else self
 
     def __eq__(self, other: object) -> bool:
         return (
-            isinstance(other, Design)
-            and self.controls.keys() == other.controls.keys()
-            and all(np.array_equal(values, other.controls[name]) for name, values in self.controls.items())
-            and self.schedule.equals(other.schedule)
+            isinstance(other, Design) and _same(self.controls, other.controls) and self.schedule.equals(other.schedule)
         )
 
     def _shown_schedule(self) -> pd.DataFrame:
@@ -67,7 +108,10 @@ class Design:
         return self.schedule.drop(columns="weight") if whole else self.schedule
 
     def _shown_controls(self) -> dict[str, str]:
-        return {name: " ".join(f"{value:.4g}" for value in values) for name, values in self.controls.items()}
+        flat = self.controls
+        if self.is_joined:
+            flat = {f"{key} in {name}": values for name, own in flat.items() for key, values in own.items()}
+        return {name: " ".join(f"{value:.4g}" for value in values) for name, values in flat.items()}
 
     def __repr__(self) -> str:
         lines = [f"  {name}: {values}" for name, values in self._shown_controls().items()]
@@ -83,8 +127,39 @@ class Design:
         return f"<table>{controls}</table>{schedule}" if controls else schedule
 
 
-def as_schedule(schedule: Any) -> pd.DataFrame:
-    """A checked copy with the columns `time`, `sensor` and `weight`, in the rows' given order."""
+def as_design(design: Any) -> Design:
+    """A design, or the design of a result."""
+    found = getattr(design, "design", design)
+    if not isinstance(found, Design):
+        raise InputTypeError(f"Expected a pyoed.Design(controls, schedule) or a result, got {type(design).__name__}.")
+    return found
+
+
+def _checked(controls: Any, switches: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The controls and switches of one experiment."""
+    values = {
+        name: as_vector(f"The values of control {name!r}", given, limit="control values")
+        for name, given in as_mapping("A design's controls", controls, '{"feed": [0, 1]}').items()
+    }
+    known = as_mapping("switches", switches, '{"feed": [2.5]}')
+    known = {name: as_vector(f"The switches of {name!r}", times) for name, times in known.items()}
+    for name, times in known.items():
+        if len(values.get(name, ())) != len(times) + 1:
+            raise InputError(f"{len(times)} switches of {name!r} need {len(times) + 1} values among the controls.")
+    return values, known
+
+
+def _same(first: Any, second: Any) -> bool:
+    if isinstance(first, Mapping) and isinstance(second, Mapping):
+        return first.keys() == second.keys() and all(_same(values, second[name]) for name, values in first.items())
+    return np.array_equal(first, second)
+
+
+def as_schedule(schedule: Any, experiments: bool = False) -> pd.DataFrame:
+    """A checked copy with the columns `time`, `sensor` and `weight`, in the rows' given order.
+
+    With `experiments`, a column `experiment` is kept too, as the first.
+    """
     if isinstance(schedule, str | os.PathLike):
         schedule, table, _ = find_schedule(schedule, Options())
         table.warn()
@@ -114,4 +189,10 @@ def as_schedule(schedule: Any) -> pd.DataFrame:
     for sensor in sensors:
         if not isinstance(sensor, str):
             raise InputTypeError(f"The schedule's sensor column must hold sensor names, got {sensor!r}.")
-    return pd.DataFrame({"time": times, "sensor": pd.Series(sensors, dtype=str), "weight": np.minimum(weights, 1.0)})
+    table = pd.DataFrame({"time": times, "sensor": pd.Series(sensors, dtype=str), "weight": np.minimum(weights, 1.0)})
+    if experiments and "experiment" in frame:
+        names = [as_label(name) for name in frame["experiment"]]
+        for name in (name for name in names if not isinstance(name, str) or not name.strip()):
+            raise InputTypeError(f"The schedule's experiment column must hold names, got {name!r}.")
+        table.insert(0, "experiment", pd.Series(names, dtype=str))
+    return table

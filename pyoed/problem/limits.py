@@ -9,6 +9,9 @@ LIMITS = {
     "candidate times": 20_000,
     "candidate readings": 100_000,  # times x sensor outputs
     "control values": 2_000,
+    "experiments": 500,
+    "repeats": 10_000,
+    "fixed control values": 50_000,  # of all experiments
     "doses": 1_000,
     "events": 200,
     "switches in time": 100_000,

@@ -1,15 +1,17 @@
 """A traced model with its controls over a span of time: all that a simulation needs, and the core of a problem."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from pyoed.arrays import Array
+from pyoed.arrays import Array, Mask
 from pyoed.errors import InputError
 from pyoed.problem import checks
-from pyoed.problem.constraints import SLACK, ControlRules
+from pyoed.problem.checks import SLACK
 from pyoed.problem.control import Control
+from pyoed.problem.control_rules import ControlRules
 from pyoed.problem.design import Design
 from pyoed.problem.model import Model
 from pyoed.problem.sensor import Output
@@ -29,12 +31,21 @@ class Setting:
     ) -> None:
         from pyoed.problem.equations import trace  # CasADi loads with the first problem, not with pyoed
 
-        self.model, self.controls, self.horizon = model, controls, horizon
-        self.equations = trace(model, outputs, targets)
+        self.model, self.equations = model, trace(model, outputs, targets)
+        self._steer(controls, horizon)
         self._check_doses()
-        dosed = [model.doses[index].amount for index in self.equations.dose_index]
+
+    def _steer(self, controls: Mapping[str, Control], horizon: float) -> None:
+        self.controls, self.horizon = controls, horizon
+        dosed = [self.model.doses[index].amount for index in self.equations.dose_index]
         dose_times = {name: self.equations.dose_times[[each == name for each in dosed]] for name in controls}
-        self.control_rules = ControlRules(controls, model.t0, horizon, dose_times)
+        self.control_rules = ControlRules(controls, self.model.t0, horizon, dose_times)
+
+    def under(self, controls: Mapping[str, Control], horizon: float) -> "Setting":
+        """The same equations with other controls. Only those that have several intervals here may have them there."""
+        other = copy.copy(self)
+        other._steer(controls, horizon)
+        return other
 
     @property
     def span(self) -> float:
@@ -63,13 +74,16 @@ class Setting:
                 "Shift the clock, or give the Model an earlier t0."
             )
 
+    def is_past(self, times: Array) -> Mask:
+        """Which times are finite and lie past the horizon."""
+        return np.isfinite(times) & (times > self.horizon + SLACK * max(abs(self.horizon), self.span))
+
     def check_within(self, what: str, times: Array) -> None:
         """Refuse finite times outside the experiment."""
         self.check_started(what, times)
-        finite = times[np.isfinite(times)]
-        if np.any(finite > self.horizon + SLACK * max(abs(self.horizon), self.span)):
+        if len(late := times[self.is_past(times)]):
             raise InputError(
-                f"{what} at t = {finite.max():g} lies past the horizon, {self.horizon:g}. "
+                f"{what} at t = {late.max():g} lies past the horizon, {self.horizon:g}. "
                 "Move it, or give the Problem a later horizon."
             )
 

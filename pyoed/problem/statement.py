@@ -23,8 +23,8 @@ class Statement:
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in self.__dict__:
-            kind = type(self).__name__
-            raise AttributeError(f"A {kind} does not change once made. Use .replace({name}=...) for a copy.")
+            kind = type(self).__name__.lstrip("_")
+            raise AttributeError(f"{kind} does not change once made. Use .replace({name}=...) for a copy.")
         super().__setattr__(name, value)
 
     def __repr__(self) -> str:

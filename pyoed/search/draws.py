@@ -12,8 +12,12 @@ from pyoed.bayes.pairwise import spatial_order
 from pyoed.problem.nodes import Nodes
 from pyoed.problem.prior import SamplePrior
 from pyoed.problem.problem import Problem
+from pyoed.problem.status import Status
 from pyoed.search.plan import Picks, is_steered
+from pyoed.search.quasi_newton import Gain, ascend
+from pyoed.search.watch import Watch
 from pyoed.simulation.simulator import Simulator
+from pyoed.spec.batch import Batch
 
 HELD = 2**23
 """The most numbers that a judge keeps about the candidate readings of all its draws."""
@@ -29,7 +33,7 @@ class Mended(NamedTuple):
 
 def room_for(problem: Problem) -> int:
     """For how many draws a judge may keep every candidate reading."""
-    return max(HELD // (len(problem.times) * len(problem.channels)), 16)
+    return max(HELD // (len(problem.candidates) * len(problem.noise.sensor)), 16)
 
 
 def ordered_draws(simulator: Simulator, count: int, rng: np.random.Generator) -> Nodes:
@@ -117,3 +121,38 @@ class DrawJudge(Generic[Grid]):
 
     def may_beat(self, controls: Array, picks: Picks, trial: Picks) -> bool:
         return True
+
+    def steering(self, controls: Array, picks: Picks) -> Gain | None:
+        """The merit of these readings as a smooth function of controls near `controls`. None where the model fails."""
+        raise NotImplementedError
+
+    def move_controls(self, controls: Array, picks: Picks, iterations: int, watch: Watch) -> tuple[Array, int, Status]:
+        if (gain := self.steering(controls, picks)) is None:
+            return controls, 0, Status.FAILED
+        return ascend(gain, self.limits, controls, iterations, self.tolerance, watch)
+
+    def pulled(
+        self,
+        picks: Picks,
+        batch_at: Callable[[Array], Batch],
+        of_rows: Callable[[Array], tuple[float, Array]],
+        offset: int = 0,
+    ) -> Gain:
+        """A `Gain` from a merit and its derivative in the schedule's rows [rows, lanes].
+
+        `batch_at` gives the batch for some times, in whose outputs the channels start at `offset`.
+        """
+        _, times, channels = self.rows(picks)
+        used, row = np.unique(times, return_inverse=True)
+        batch, engine = batch_at(self.rules.times[used]), self.simulator.engine
+
+        def gain(trial: Array) -> tuple[float, Array]:
+            readings = engine.propagate(batch, trial).readings
+            if not (np.abs(readings) < HUGE).all():
+                return np.nan, np.zeros(len(trial))
+            (value, back), cotangent = of_rows(readings[row, offset + channels]), np.zeros(readings.shape)
+            for place, channel, part in zip(row, offset + channels, back, strict=True):  # replicates share a place
+                cotangent[place, channel] += part
+            return value, engine.pullback(batch, trial, cotangent)
+
+        return gain

@@ -8,13 +8,14 @@ import numpy as np
 
 from pyoed.arrays import Array
 from pyoed.numerics.deadline import Stopped
-from pyoed.problem.constraints import SLACK
+from pyoed.problem.checks import SLACK
 from pyoed.problem.status import Status
-from pyoed.search.plan import Judge, Picks, Plan, as_mask, is_steered, with_pick, without
+from pyoed.search.plan import Judge, Picks, Plan, as_counts, is_required, is_steered, with_pick, without
 from pyoed.search.rounding import fill
 from pyoed.search.watch import Watch
 
 _MOST_SLOTS = 48  # a sweep over a longer schedule visits this many readings, and the next sweep others
+_MOST_SWAPS = 6  # the unused experiments that are tried in place of one
 
 
 def improve(judge: Judge, plan: Plan, rounds: int, iterations: int, watch: Watch) -> tuple[Plan, int, Status]:
@@ -61,8 +62,11 @@ def sweep(judge: Judge, controls: Array, picks: Picks, best: float, watch: Watch
             if moment != time:
                 break
     if np.ptp(judge.rules.costs) > 0:
-        for sensor in range(sensors):
+        for sensor in np.flatnonzero(judge.rules.allowed.any(axis=0)).tolist():
             attempt(_purchases(judge, controls, picks, sensor))
+    if judge.rules.choose < len(judge.rules.budgets):
+        for experiment in np.flatnonzero(judge.rules.counts(as_counts(judge.rules, picks)).any(axis=1)).tolist():
+            attempt(_swaps(judge, controls, picks, experiment))
     if len(filled := fill(judge, controls, picks, watch)) > len(picks):
         picks, best = filled, judge.merit(controls, filled)
     return picks, best
@@ -71,9 +75,9 @@ def sweep(judge: Judge, controls: Array, picks: Picks, best: float, watch: Watch
 def _replacements(judge: Judge, controls: Array, picks: Picks, slot: int) -> Iterator[Picks]:
     """The schedule with the reading in `slot` moved to each of the most promising places."""
     rules = judge.rules
-    if slot >= len(picks) or rules.required.flat[picks[slot]]:
+    if slot >= len(picks) or is_required(rules, picks, slot):
         return
-    free = rules.open(as_mask(rules, without(picks, slot)))
+    free = rules.open(as_counts(rules, without(picks, slot)))
     if free.sum() < 2:
         return
     promise = judge.promise(controls, picks, slot)
@@ -104,26 +108,42 @@ def _shifts(judge: Judge, picks: Picks, time: int, step: int) -> Iterator[Picks]
     for current in used[used.index(time) :] if time in used else ():
         if moved and (current - goal) * step >= 0:
             break
-        if not 0 <= goal < len(rules.times):
+        if not 0 <= goal < len(rules.times) or rules.experiment[goal] != rules.experiment[current]:
             return
         moved[current] = goal
         goal = int(rules.last[goal] if step > 0 else rules.first[goal] - 1)
     trial = tuple(moved.get(pick // sensors, pick // sensors) * sensors + pick % sensors for pick in picks)
-    if moved and rules.holds(as_mask(rules, trial)):
+    if moved and rules.holds(as_counts(rules, trial)):
         yield trial
+
+
+def _swaps(judge: Judge, controls: Array, picks: Picks, experiment: int) -> Iterator[Picks]:
+    """The readings of one experiment given up for each of the most promising that are not in use."""
+    rules, sensors = judge.rules, len(judge.rules.costs)
+    if rules.required[rules.rows(experiment)].any():
+        return
+    kept = tuple(pick for pick in picks if rules.experiment[pick // sensors] != experiment)
+    unused = ~rules.counts(as_counts(rules, picks)).any(axis=1)
+    free = rules.open(as_counts(rules, kept)) & unused[rules.experiment, None]
+    scores = np.where(free, np.nan_to_num(judge.promise(controls, kept, len(kept))) / rules.costs, -np.inf)
+    for _ in range(_MOST_SWAPS):
+        if scores.max() > -np.inf:
+            yield fill(judge, controls, (*kept, first := int(scores.argmax())))
+            scores[rules.rows(rules.experiment[first // sensors])] = -np.inf
 
 
 def _purchases(judge: Judge, controls: Array, picks: Picks, sensor: int) -> Iterator[Picks]:
     """One reading of `sensor` bought by giving up those of other sensors that are missed the least."""
     rules, sensors = judge.rules, len(judge.rules.costs)
-    while (as_mask(rules, picks).sum(axis=0) @ rules.costs) + rules.costs[sensor] > rules.budget * (1 + SLACK):
-        slots = [slot for slot, pick in enumerate(picks) if pick % sensors != sensor and not rules.required.flat[pick]]
+    while (as_counts(rules, picks).sum(axis=0) @ rules.costs) + rules.costs[sensor] > rules.budget * (1 + SLACK):
+        slots = [slot for slot, pick in enumerate(picks) if pick % sensors != sensor]
+        slots = [slot for slot in slots if not is_required(rules, picks, slot)]
         if not slots:
             return
         now, slots = judge.merit(controls, picks), slots[:: 1 + len(slots) // _MOST_SLOTS]
         losses = [(now - judge.merit(controls, without(picks, s))) / rules.costs[picks[s] % sensors] for s in slots]
         picks = without(picks, slots[int(np.argmin(np.nan_to_num(losses, nan=np.inf)))])
-    free = rules.open(as_mask(rules, picks))[:, sensor]
+    free = rules.open(as_counts(rules, picks))[:, sensor]
     if free.any():
         promise = np.nan_to_num(judge.promise(controls, picks, len(picks))[:, sensor])
         time = np.flatnonzero(free)[promise[free].argmax()]

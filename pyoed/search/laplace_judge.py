@@ -4,18 +4,18 @@ In the prior's normal coordinates a draw gains `ln det(I + J'J) / 2`, where J ha
 noise, for each reading. About a target it gains that, less the same along the directions that leave the target alone.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from pyoed.arrays import Array, Indices
-from pyoed.bayes.experiment import HUGE, Draws
+from pyoed.bayes.experiment import Draws
 from pyoed.problem.nodes import Nodes
 from pyoed.problem.prior import ContinuousPrior
-from pyoed.problem.status import Status
 from pyoed.search.draws import DrawJudge, Mended, mended
 from pyoed.search.plan import Picks
-from pyoed.search.quasi_newton import ascend
+from pyoed.search.quasi_newton import Gain
 from pyoed.search.watch import Watch
 from pyoed.simulation.fisher_spec import check_independent
 from pyoed.simulation.simulator import Simulator
@@ -97,27 +97,20 @@ class LaplaceJudge(DrawJudge[_Grid]):
         gains = np.log1p(wanted / (1 + nuisance)).mean(axis=0).reshape(slopes.shape[1:3]) / 2
         return np.add.reduceat(gains, [own[0] for own in self.channels], axis=1)
 
-    def move_controls(self, controls: Array, picks: Picks, iterations: int, watch: Watch) -> tuple[Array, int, Status]:
+    def steering(self, controls: Array, picks: Picks) -> Gain | None:
         if (grid := self.grid(controls)) is None:
-            return controls, 0, Status.FAILED
-        _, times, channels = self.rows(picks)
-        used, row = np.unique(times, return_inverse=True)
-        engine, outputs, split = self.simulator.engine, len(self.noise.sensor) + channels, self._nuisances
-        batch = self.simulator.tangent_batch(self.nodes[grid.source], self.roots[grid.source], self.rules.times[used])
+            return None
 
-        def gain(trial: Array) -> tuple[float, Array]:
-            found = engine.propagate(batch, trial).readings
-            if not (np.abs(found) < HUGE).all():
-                return np.nan, np.zeros(len(trial))
-            slopes = found[row, outputs].reshape(len(row), len(self.nodes), -1).transpose(1, 0, 2)
-            factor, cotangent = _factor(slopes), np.zeros(found.shape)
-            back = np.linalg.inv(factor)[:, :, split:]
+        def of_rows(rows: Array) -> tuple[float, Array]:
+            slopes = rows.reshape(len(rows), len(self.nodes), -1).transpose(1, 0, 2)
+            factor = _factor(slopes)
+            back = np.linalg.inv(factor)[:, :, self._nuisances :]
             pulled = slopes @ back @ back.transpose(0, 2, 1) / len(self.nodes)
-            cotangent[row, outputs] = pulled.transpose(1, 0, 2).reshape(len(row), -1)
-            watch.deadline.check()
-            return self._gain(factor), engine.pullback(batch, trial, cotangent)
+            self.watch.deadline.check()
+            return self._gain(factor), pulled.transpose(1, 0, 2).reshape(rows.shape)
 
-        return ascend(gain, self.limits, controls, iterations, self.tolerance, watch)
+        batch_at = partial(self.simulator.tangent_batch, self.nodes[grid.source], self.roots[grid.source])
+        return self.pulled(picks, batch_at, of_rows, len(self.noise.sensor))
 
 
 def _factor(slopes: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from pyoed.arrays import Array, Mask
 from pyoed.engines.protocol import Evaluation
 from pyoed.errors import InputError, SimulationError
-from pyoed.problem.criteria import Fisher, Surrogate, Tilt
+from pyoed.problem.criteria import Fisher, Inst, Surrogate, Tilt
 from pyoed.problem.nodes import Nodes
 from pyoed.problem.problem import Problem
 from pyoed.problem.sampling import generator
@@ -51,7 +51,7 @@ class SurrogateStart:
 
     @cached_property
     def exact(self) -> CriterionSpec:
-        return criterion_spec(self.simulator, self.criterion, self.simulator.problem.times, self.scope)
+        return criterion_spec(self.simulator, self.criterion, self.simulator.problem.candidates, self.scope)
 
     @cached_property
     def smooth(self) -> CriterionSpec:
@@ -79,8 +79,13 @@ def _negligible(problem: Problem) -> Mask:
 def _prepare(job: Job, criterion: Surrogate, plain: bool) -> SurrogateStart:
     simulator, problem = job.simulator, job.simulator.problem
     failed = Scope.whole(problem).failed
+    if isinstance(criterion, Inst | Tilt) and problem.schedule_rules.most.max() > 1:
+        raise InputError(
+            f"{criterion.name!r} cannot choose replicates: it takes a weight as the chance of one reading, and sees "
+            "no loss in repeating it. Use 'eig', 'linearised', 'a', 'd' or 'e'."
+        )
     if uses_nodes(criterion):
-        failing = partial(failing_nodes, simulator, criterion, times=problem.times)
+        failing = partial(failing_nodes, simulator, criterion, times=problem.candidates)
         regimes, failed = working_regimes(simulator, problem.prior_nodes, job.watch, failing)
         failed |= _negligible(problem)
     else:

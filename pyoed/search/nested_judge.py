@@ -1,21 +1,18 @@
 """The true information gain on fixed draws, as a `Judge`."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from pyoed.arrays import Array, Indices
 from pyoed.bayes.divergence import divergence, promise
-from pyoed.bayes.experiment import HUGE
 from pyoed.bayes.pairwise import Table, facts_of
 from pyoed.problem.noise import Noise
 from pyoed.problem.sampling import generator, pick
-from pyoed.problem.status import Status
 from pyoed.search.draws import DrawJudge, Mended, ordered_draws
 from pyoed.search.plan import Picks
-from pyoed.search.quasi_newton import ascend
-from pyoed.search.watch import Watch
+from pyoed.search.quasi_newton import Gain
 from pyoed.simulation.simulator import Simulator
 
 _GLANCE = 256  # experiments that rank the candidates, before the best are scored on all
@@ -109,32 +106,23 @@ class NestedJudge(DrawJudge["_Grid"]):
         outcomes = np.ascontiguousarray(self.noise.observe(grid.at_truths, *own).transpose(0, 2, 1))
         return promise(table, values, self.truths[glance], self.noise, grid.facts, outcomes).T[: len(self.rules.times)]
 
-    def move_controls(self, controls: Array, picks: Picks, iterations: int, watch: Watch) -> tuple[Array, int, Status]:
+    def steering(self, controls: Array, picks: Picks) -> Gain | None:
         """Each value keeps its standardised residual, which makes even counts smooth."""
         if (grid := self.grid(controls)) is None:
-            return controls, 0, Status.FAILED
+            return None
         _, times, channels = self.rows(picks)
-        used, row = np.unique(times, return_inverse=True)
-        noise, engine = self.noise.take(channels), self.simulator.engine
-        batch = self.simulator.batch(self.nodes[grid.source], self.rules.times[used])
-        true = grid.readings[times, channels].T[self.truths]
+        noise, true = self.noise.take(channels), grid.readings[times, channels].T[self.truths]
         residuals = (self._experiments(grid, picks, slice(None))[1] - true) / noise.scale(true)
         starts = np.flatnonzero(np.diff(self.truths, prepend=-1))
 
-        def gain(trial: Array) -> tuple[float, Array]:
-            readings = engine.propagate(batch, trial).readings
-            if not (np.abs(readings) < HUGE).all():
-                return np.nan, np.zeros(len(trial))
-            rows = readings[row, channels]
+        def of_rows(rows: Array) -> tuple[float, Array]:
             true = rows.T[self.truths]
             spread = residuals * noise.scale(true)
             gains, d_values, d_rows = divergence(Table(noise, rows, self.masses), true + spread, gradient=True)
             d_rows[:, self.truths[starts]] += np.add.reduceat(d_values * (1 + spread * noise.growth(true)), starts).T
-            cotangent = np.zeros(readings.shape)
-            cotangent[row, channels] = d_rows
-            return gains.mean(), engine.pullback(batch, trial, cotangent)
+            return gains.mean(), d_rows
 
-        return ascend(gain, self.limits, controls, iterations, self.tolerance, watch)
+        return self.pulled(picks, partial(self.simulator.batch, self.nodes[grid.source]), of_rows)
 
 
 class _Grid:

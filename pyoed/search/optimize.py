@@ -21,7 +21,7 @@ from pyoed.problem.design import Design
 from pyoed.problem.problem import Problem, as_problem
 from pyoed.problem.result import Result
 from pyoed.search.job import Job, Outcome
-from pyoed.search.plan import as_mask
+from pyoed.search.plan import as_counts
 from pyoed.search.starts import given_plans
 from pyoed.search.watch import Watch, watching
 from pyoed.simulation.criterion import check_uncertain, explained_overflow
@@ -102,7 +102,7 @@ def search(
     for text in outcome.warnings:
         warnings.warn(text, PyOEDWarning, stacklevel=3)
     winner = outcome.winner
-    design = problem.design(winner.controls, as_mask(problem.schedule_rules, winner.picks) * 1.0)
+    design = problem.design(winner.controls, as_counts(problem.schedule_rules, winner.picks) * 1.0)
     libraries = {"python": platform.python_version(), "numpy": np.__version__, "scipy": scipy.__version__}
     return Result(
         design=design,
@@ -116,6 +116,7 @@ def search(
         stages=_stages(outcome),
         diagnostics={
             **outcome.diagnostics,
+            "warnings": "\n".join(outcome.warnings),
             "stiff": simulator.systems.stiff,
             "seconds": time.perf_counter() - began,
         },

@@ -1,19 +1,17 @@
 """The overlap gain on fixed draws, as a `Judge`."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from pyoed.arrays import Array, Indices
-from pyoed.bayes.experiment import HUGE
 from pyoed.problem.nodes import Nodes
-from pyoed.problem.status import Status
 from pyoed.search.draws import DrawJudge
 from pyoed.search.overlap import Overlaps, coordinates, padded
 from pyoed.search.plan import Picks
-from pyoed.search.quasi_newton import ascend
-from pyoed.search.watch import Watch
+from pyoed.search.quasi_newton import Gain
 from pyoed.simulation.simulator import Simulator
 
 
@@ -58,22 +56,14 @@ class OverlapJudge(DrawJudge[_Grid]):
         gains = self._overlaps.promise(grid.by_time[self.rows(picks, slot)[1:]], grid.by_draw, self._first)
         return gains.T[: len(self.rules.times)]
 
-    def move_controls(self, controls: Array, picks: Picks, iterations: int, watch: Watch) -> tuple[Array, int, Status]:
+    def steering(self, controls: Array, picks: Picks) -> Gain | None:
         if (grid := self.grid(controls)) is None:
-            return controls, 0, Status.FAILED
-        _, times, channels = self.rows(picks)
-        used, row = np.unique(times, return_inverse=True)
-        noise, engine = self.noise.take(channels), self.simulator.engine
-        batch = self.simulator.batch(self.nodes[grid.source], self.rules.times[used])
+            return None
+        noise = self.noise.take(self.rows(picks)[2])
 
-        def gain(trial: Array) -> tuple[float, Array]:
-            readings = engine.propagate(batch, trial).readings
-            if not (np.abs(readings) < HUGE).all():
-                return np.nan, np.zeros(len(trial))
-            z, slopes = coordinates(noise, readings[row, channels])
+        def of_rows(rows: Array) -> tuple[float, Array]:
+            z, slopes = coordinates(noise, rows)
             value, back = self._overlaps.gradient(padded(z / self.blur))
-            cotangent = np.zeros(readings.shape)
-            cotangent[row, channels] = back * (slopes / self.blur)
-            return value, engine.pullback(batch, trial, cotangent)
+            return value, back * (slopes / self.blur)
 
-        return ascend(gain, self.limits, controls, iterations, self.tolerance, watch)
+        return self.pulled(picks, partial(self.simulator.batch, self.nodes[grid.source]), of_rows)

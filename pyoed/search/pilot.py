@@ -52,12 +52,12 @@ def run_pilot(simulator: Simulator, watch: Watch) -> Pilot:
     safe = working_regimes(simulator, draws, watch).controls[0]
     few = draws.values[:: 1 + len(draws.values) // 32]
     rough = _rough(simulator, few, safe)
-    steps = float(np.mean(rough.engine.propagate(rough.batch(few, problem.times), safe).steps))
+    steps = float(np.mean(rough.engine.propagate(rough.batch(few, problem.candidates), safe).steps))
     step = Improve("screening", OverlapJudge(rough, safe, draws, 3e-3), 2, 6, watch)
     plan = step(Plan("pilot", safe, required(problem.schedule_rules)))
     if not watch.stopped:
         draws = ordered_draws(
-            simulator, min(effort.gauge_draws, HELD // (len(plan.picks) * len(problem.channels))), rng
+            simulator, min(effort.gauge_draws, HELD // (len(plan.picks) * len(problem.noise.sensor))), rng
         )
     gauge, gains = OverlapJudge(rough, safe, draws, 0), {}
     for blur, gain in zip(_BLURS, gauge.scores(plan.controls, plan.picks, _BLURS), strict=True):
@@ -70,7 +70,7 @@ def run_pilot(simulator: Simulator, watch: Watch) -> Pilot:
 def _rough(simulator: Simulator, nodes: Array, controls: Array) -> Simulator:
     """The loosest simulator whose error is far below the noise: by the size of the readings, and on a trial."""
     problem = simulator.problem
-    readings = simulator.readings(nodes, controls, problem.times, strict=False)
+    readings = simulator.readings(nodes, controls, problem.candidates, strict=False)
     with np.errstate(all="ignore"):
         per_noise = np.sqrt(problem.noise.information(readings.transpose(0, 2, 1))).transpose(0, 2, 1)
 
@@ -84,6 +84,6 @@ def _rough(simulator: Simulator, nodes: Array, controls: Array) -> Simulator:
     for rtol in (float(f"{loosest:.0e}"), float(f"{loosest / 10:.0e}")):
         if rtol > simulator.rtol:
             rough = Simulator(problem, simulator.engine.name, rtol)
-            if size(rough.readings(nodes, controls, problem.times, strict=False) - readings) < 3 * _ERROR:
+            if size(rough.readings(nodes, controls, problem.candidates, strict=False) - readings) < 3 * _ERROR:
                 return rough
     return simulator

@@ -6,14 +6,15 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from pyoed.arrays import Array, Mask
-from pyoed.problem.constraints import ControlRules, ScheduleRules
+from pyoed.arrays import Array, Indices
+from pyoed.problem.control_rules import ControlRules
 from pyoed.problem.problem import Layout, Problem
+from pyoed.problem.schedule_rules import ScheduleRules
 from pyoed.problem.status import Status
 from pyoed.search.watch import Watch
 
 Picks = tuple[int, ...]
-"""Readings as flat indices into [time, sensor]. A reading's place in the tuple is its slot."""
+"""Readings as flat indices into [time, sensor]. A reading's place in the tuple is its slot. Replicates repeat."""
 
 
 class Stage(NamedTuple):
@@ -69,10 +70,14 @@ def is_steered(limits: ControlRules) -> bool:
     return bool(np.any(limits.high > limits.low))
 
 
-def as_mask(rules: ScheduleRules, picks: Picks) -> Mask:
-    mask = np.zeros(rules.allowed.shape, dtype=bool)
-    mask.flat[list(picks)] = True
-    return mask
+def as_counts(rules: ScheduleRules, picks: Picks) -> Indices:
+    """The readings [time, sensor]."""
+    return np.bincount(np.array(picks, dtype=int), minlength=rules.allowed.size).reshape(rules.allowed.shape)
+
+
+def is_required(rules: ScheduleRules, picks: Picks, slot: int) -> bool:
+    """Of replicates, only the first is."""
+    return bool(rules.required.flat[picks[slot]]) and picks.index(picks[slot]) == slot
 
 
 def without(picks: Picks, slot: int) -> Picks:
@@ -84,6 +89,8 @@ def with_pick(picks: Picks, slot: int, pick: int) -> Picks:
 
 
 def as_layout(problem: Problem, plan: Plan) -> Layout:
-    mask = as_mask(problem.schedule_rules, plan.picks)
-    used = mask.any(axis=1)
-    return Layout(plan.controls, problem.times[used], mask[used] * 1.0)
+    counts = as_counts(problem.schedule_rules, plan.picks)
+    copies = counts.max(axis=1)
+    rows = np.repeat(np.arange(len(counts)), copies)
+    replicate = np.arange(len(rows)) - (np.cumsum(copies) - copies)[rows]
+    return Layout(plan.controls, problem.candidates[rows], (counts[rows] > replicate[:, None]) * 1.0)

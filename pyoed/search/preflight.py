@@ -34,7 +34,7 @@ def working_regimes(
     problem, limits = simulator.problem, simulator.problem.control_rules
     trials = [scattered_controls(problem, 0, index) for index in range(_TRIALS if len(limits.low) else 1)]
     trials += [limits.repair(bound) for bound in (limits.low, limits.high) if len(bound)]
-    failing = failing or partial(unsolved, simulator, nodes.values, times=problem.times)
+    failing = failing or partial(unsolved, simulator, nodes.values, times=problem.candidates)
     failures, lost = [], []
     for controls in trials:
         failures.append(failing(controls))
@@ -43,8 +43,8 @@ def working_regimes(
             break
     best = [index for index, mass in enumerate(lost) if mass == min(lost)][:_REGIMES]
     if min(lost) > TOLERATED_MASS:  # these raise, with the cause
-        simulator.readings(nodes.values, trials[0], problem.times)
-        simulator.sensitivities(nodes.values, trials[0], problem.times)
+        simulator.readings(nodes.values, trials[0], problem.candidates)
+        simulator.sensitivities(nodes.values, trials[0], problem.candidates)
         target_jacobian(simulator, nodes.values)
     return Regimes([trials[index] for index in best], failures[best[0]])
 
@@ -52,8 +52,7 @@ def working_regimes(
 def check_identifiable(simulator: Simulator, spec: FisherSpec, regimes: list[Array], free: Mask) -> None:
     """Refuse a Fisher criterion that is singular even with every reading that could be added to the required ones."""
     problem, evaluator = simulator.problem, simulator.engine.evaluator(spec)
-    rules = problem.schedule_rules
-    allowed = (rules.required | rules.open(rules.required)) * 1.0
+    allowed = problem.schedule_rules.ceiling
     for controls in [*regimes, problem.control_rules.low, problem.control_rules.high]:
         value = evaluator.evaluate(controls, allowed, Gradient.NONE).value
         if np.isfinite(value) and (value > 0 or not spec.logarithmic):

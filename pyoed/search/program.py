@@ -5,7 +5,8 @@ from scipy import sparse
 
 from pyoed.arrays import Array
 from pyoed.engines.protocol import Program
-from pyoed.problem.constraints import ControlRules, ScheduleRules
+from pyoed.problem.control_rules import ControlRules
+from pyoed.problem.schedule_rules import ScheduleRules
 
 OPTIONS: dict[str, float | int | str] = {
     "tol": 1e-5,
@@ -31,29 +32,31 @@ OPTIONS: dict[str, float | int | str] = {
 
 def even_weights(rules: ScheduleRules) -> Array:
     """The budget spread evenly over the allowed readings, strictly inside every limit."""
-    free = rules.allowed & ~rules.required
-    taken = rules.required.sum(axis=0)
-    share = (rules.budget - taken @ rules.costs) / max(free.sum(axis=0) @ rules.costs, 1e-300)
-    shares = np.minimum(share, (rules.caps - taken) / np.maximum(free.sum(axis=0), 1))
-    free &= (rules.crowding(np.any(rules.required, axis=1)) == 0)[:, None]
+    free, taken = rules.most - rules.required, rules.counts(rules.required)
+    counts = rules.counts(free)
+    share = (rules.budget - taken.sum(axis=0) @ rules.costs) / max(counts.sum(axis=0) @ rules.costs, 1e-300)
+    own = np.minimum(share, (rules.budgets - taken @ rules.costs) / np.maximum(counts @ rules.costs, 1e-300))
+    shares = np.minimum(own[:, None], (rules.caps - taken) / np.maximum(counts, 1))[rules.experiment]
+    free *= (rules.crowding(np.any(rules.required, axis=1)) == 0)[:, None]
     return rules.required + 0.9 * free * np.clip(shares, 0, 1 / (rules.last - np.arange(len(rules.times))).max())
 
 
 def relaxed_program(
     limits: ControlRules, rules: ScheduleRules, controls: Array, weights: Array, iterations: int, spaced: bool
 ) -> Program:
-    """Controls and weights are free. With `spaced`, each sensor's weights sum to at most 1 in any window."""
-    times, sensors = weights.shape
-    capped = np.flatnonzero(np.isfinite(rules.caps))
-    totals = np.vstack([rules.costs / rules.costs.mean(), np.eye(sensors)[capped]])
-    rows = [sparse.kron(np.ones((1, times)), sparse.csr_array(totals))]
-    bounds = [np.array([rules.budget / rules.costs.mean()]), rules.caps[capped]]
+    """Controls and weights are free. With `spaced`, a sensor's weights sum to at most its replicates in any window."""
+    (times, sensors), unit = weights.shape, rules.costs.mean()
+    members = sparse.csr_array((np.ones(times), (rules.experiment, np.arange(times))))
+    costs, each = sparse.csr_array(rules.costs[None] / unit), sparse.eye_array(sensors)
+    rows = [sparse.kron(np.ones((1, times)), costs), sparse.kron(members, costs), sparse.kron(members, each)]
+    caps = np.where(rules.counts(rules.allowed) > 0, rules.caps, np.inf)
+    bounds = [np.array([rules.budget / unit]), rules.budgets / unit, caps.ravel()]
     if spaced:
-        rows.append(sparse.kron(_windows(rules), sparse.eye_array(sensors)))
-        bounds.append(np.ones(rows[-1].shape[0]))
-    upper = rules.required | rules.open(rules.required)
-    weight_rows = (sparse.vstack(rows), np.concatenate(bounds))
-    return _program(limits, controls, weights, rules.required * 1.0, upper * 1.0, weight_rows, iterations)
+        rows.append(sparse.kron(windows := _windows(rules), each))
+        bounds.append(np.tile(np.maximum(rules.most.max(axis=0), 1), windows.shape[0]))
+    binding = np.flatnonzero(np.isfinite(bound := np.concatenate(bounds)))
+    weight_rows = (sparse.vstack(rows, format="csr")[binding], bound[binding])
+    return _program(limits, controls, weights, rules.required * 1.0, rules.ceiling, weight_rows, iterations)
 
 
 def control_program(limits: ControlRules, controls: Array, weights: Array, iterations: int) -> Program:

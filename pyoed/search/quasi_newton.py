@@ -7,7 +7,7 @@ import numpy as np
 from scipy import optimize
 
 from pyoed.arrays import Array
-from pyoed.problem.constraints import ControlRules
+from pyoed.problem.control_rules import ControlRules
 from pyoed.problem.status import Status
 from pyoed.search.program import scaled_limits
 from pyoed.search.watch import Watch

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from pyoed.arrays import Array, Mask
-from pyoed.problem.constraints import SLACK, ScheduleRules
-from pyoed.search.plan import Judge, Picks, as_mask
+from pyoed.arrays import Array, Indices
+from pyoed.problem.checks import SLACK
+from pyoed.problem.schedule_rules import ScheduleRules
+from pyoed.search.plan import Judge, Picks, as_counts
 from pyoed.search.watch import Watch
 
 _LEAST_WEIGHT = 0.02  # smaller weights are the interior-point method's residue
@@ -16,27 +17,32 @@ def required(rules: ScheduleRules) -> Picks:
 
 def round_weights(rules: ScheduleRules, weights: Array, least: float = _LEAST_WEIGHT) -> Picks:
     """The required readings, then the others by falling weight, as far as the rules allow."""
-    picks, scores = required(rules), np.where(weights > least, weights, -np.inf)
-    while (pick := best_open(rules, picks, scores)) is not None:
+    picks, left = required(rules), weights - rules.required
+    if rules.choose < len(rules.budgets):
+        spent = np.where(rules.counts(rules.required).any(axis=1), np.inf, rules.counts(weights) @ rules.costs)
+        left[~np.isin(rules.experiment, np.argsort(-spent, kind="stable")[: rules.choose])] = 0
+    while (pick := best_open(rules, picks, np.where(left > least, left, -np.inf))) is not None:
         picks += (pick,)
+        left.flat[pick] -= 1
     return picks
 
 
 def fill(judge: Judge, controls: Array, picks: Picks, watch: Watch | None = None) -> Picks:
     """Spend what is left of the budget, each time on the most promising reading for its cost."""
     rules = judge.rules
-    while rules.open(as_mask(rules, picks)).any():
+    while rules.open(as_counts(rules, picks)).any():
         promise = np.nan_to_num(judge.promise(controls, picks, len(picks)), nan=0, posinf=1e300, neginf=-1e300)
         # In a long schedule, one look at the criterion serves for several readings; and so it does once time is up.
         for _ in range(1 + len(picks) // (2 if watch and watch.stopped else 16)):
             if (pick := best_open(rules, picks, promise / rules.costs)) is not None:
                 picks += (pick,)
+                promise.flat[pick] /= 2  # for a replicate
     return picks
 
 
 def best_open(rules: ScheduleRules, picks: Picks, scores: Array) -> int | None:
     """The open reading of the best finite score, unless it wastes room that the budget will need."""
-    chosen = as_mask(rules, picks)
+    chosen = as_counts(rules, picks)
     scores = np.where(rules.open(chosen), scores, -np.inf)
     if not np.isfinite(scores.max()):
         return None
@@ -46,7 +52,7 @@ def best_open(rules: ScheduleRules, picks: Picks, scores: Array) -> int | None:
     needed = min(_room(rules, chosen), rules.budget) * (1 - SLACK)
     while np.isfinite(scores.max()):
         pick = int(scores.argmax())
-        if _room(rules, as_mask(rules, (*picks, pick))) > needed - rules.costs.min() * (1 - SLACK):
+        if _room(rules, as_counts(rules, (*picks, pick))) > needed - rules.costs.min() * (1 - SLACK):
             return pick
         scores[pick // scores.shape[1]] = -np.inf
     return None
@@ -55,8 +61,9 @@ def best_open(rules: ScheduleRules, picks: Picks, scores: Array) -> int | None:
 def _is_roomy(rules: ScheduleRules, count: int) -> bool:
     """Whether the spacing cannot run out of room before the budget does."""
     blocked = int((rules.last - rules.first).max())
-    return blocked == 1 or blocked * (count + rules.budget / rules.costs.min()) < rules.allowed.any(axis=1).sum()
+    usable = rules.counts(rules.allowed.any(axis=1)).min()
+    return blocked == 1 or blocked * (count + rules.budget / rules.costs.min()) < usable
 
 
-def _room(rules: ScheduleRules, chosen: Mask) -> float:
+def _room(rules: ScheduleRules, chosen: Indices) -> float:
     return rules.capacity(rules.crowding(np.any(chosen, axis=1)) == 0)

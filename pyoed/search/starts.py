@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 from pyoed.arrays import Array
-from pyoed.problem.constraints import ControlRules
+from pyoed.problem.control_rules import ControlRules
+from pyoed.problem.moments import by_experiment, times_of
 from pyoed.problem.problem import Problem
 from pyoed.problem.sampling import generator
-from pyoed.search.plan import Picks, Plan, is_steered
+from pyoed.search.plan import Picks, Plan, is_required, is_steered
 from pyoed.search.rounding import required, round_weights
 
 _STREAM = 1
@@ -38,12 +39,14 @@ def given_plans(problem: Problem, start: Any) -> list[Plan]:
     designs = [] if start is None else list(start) if isinstance(start, list | tuple) else [start]
     plans = []
     for index, design in enumerate(designs):
-        controls, times, weights = problem.layout(design)
-        nearest = np.searchsorted((problem.times[:-1] + problem.times[1:]) / 2, times)
-        nearest[np.isinf(times)] = len(problem.times) - 1  # a steady state
-        on_grid = np.zeros(problem.schedule_rules.allowed.shape)
-        np.maximum.at(on_grid, nearest, weights)
-        picks = round_weights(problem.schedule_rules, on_grid, least=0)
+        (controls, moments, weights), rules = problem.layout(design), problem.schedule_rules
+        on_grid = np.zeros(rules.allowed.shape)
+        for number, rows in by_experiment(moments):
+            grid, times = problem.programme.arms[number].times, times_of(moments)[rows]
+            nearest = np.searchsorted((grid[:-1] + grid[1:]) / 2, times)
+            nearest[np.isinf(times)] = len(grid) - 1  # a steady state
+            np.add.at(on_grid, rules.starts[number] + nearest, weights[rows])
+        picks = round_weights(rules, np.minimum(on_grid, rules.most), least=0)
         plans.append(Plan(f"given {index + 1}", problem.control_rules.repair(controls), picks))
     return plans
 
@@ -51,7 +54,7 @@ def given_plans(problem: Problem, start: Any) -> list[Plan]:
 def scattered_picks(problem: Problem, seed: int, index: int) -> Picks:
     """The required readings and, in every other start or when there is nothing to steer, random further ones."""
     rules = problem.schedule_rules
-    if index % 2 == 0 and problem.controls:
+    if index % 2 == 0 and is_steered(problem.control_rules):
         return required(rules)
     return round_weights(rules, generator(seed, _STREAM, index, 1).random(rules.allowed.shape), least=0)
 
@@ -60,10 +63,13 @@ def kicked(problem: Problem, plan: Plan, rng: np.random.Generator, name: str) ->
     """A new start near a good plan: some of its controls are drawn anew, and half its readings dropped."""
     limits, rules = problem.control_rules, problem.schedule_rules
     places = limits.to_unit(plan.controls)
-    width = max(round(len(places) * rng.uniform(0.1, 0.4)), 1)
-    first = rng.integers(len(places) - width + 1)
-    places[first : first + width] = rng.random(width)
-    picks = tuple(pick for pick in plan.picks if rules.required.flat[pick] or rng.random() < 0.5)
+    free = np.flatnonzero(limits.high > limits.low)
+    width = max(round(len(free) * rng.uniform(0.1, 0.4)), 1)
+    first = rng.integers(len(free) - width + 1)
+    places[free[first : first + width]] = rng.random(width)
+    picks = tuple(
+        pick for slot, pick in enumerate(plan.picks) if is_required(rules, plan.picks, slot) or rng.random() < 0.5
+    )
     return Plan(f"kick {name}", limits.from_unit(places), picks)
 
 

@@ -10,7 +10,7 @@ from pyoed.arrays import Array
 from pyoed.engines.protocol import Evaluator, Gradient
 from pyoed.problem.status import Status
 from pyoed.search.exchange import improve, sweep
-from pyoed.search.plan import Picks, Plan, as_mask, without
+from pyoed.search.plan import Picks, Plan, as_counts, without
 from pyoed.search.program import control_program, even_weights, relaxed_program
 from pyoed.search.quasi_newton import ascend
 from pyoed.search.rounding import fill, round_weights
@@ -42,19 +42,19 @@ class SurrogateJudge:
         return self.evaluator.evaluate(controls, weights, Gradient.NONE).value
 
     def merit(self, controls: Array, picks: Picks) -> float:
-        value = merit(self.spec, self.value(controls, as_mask(self.rules, picks) * 1.0))[0]
+        value = merit(self.spec, self.value(controls, as_counts(self.rules, picks) * 1.0))[0]
         return value if np.isfinite(value) else -np.inf
 
     def may_beat(self, controls: Array, picks: Picks, trial: Picks) -> bool:
         return True
 
     def promise(self, controls: Array, picks: Picks, slot: int) -> Array:
-        weights = as_mask(self.rules, without(picks, slot)) * 1.0
+        weights = as_counts(self.rules, without(picks, slot)) * 1.0
         return self.spec.sense * self.evaluator.evaluate(controls, weights, Gradient.WEIGHTS).d_weights
 
     def on_schedule(self, picks: Picks) -> tuple[Evaluator, Array]:
         """An evaluator on the schedule's own times, and the weights there."""
-        mask = as_mask(self.rules, picks)
+        mask = as_counts(self.rules, picks)
         used = mask.any(axis=1)
         spec = self.spec.on(self.simulator.timeline(self.rules.times[used]))
         return self.simulator.engine.evaluator(spec), mask[used] * 1.0
@@ -134,7 +134,7 @@ def run_start(judge: SurrogateJudge, exact: SurrogateJudge, plan: Plan, plain: b
     picks = fill(judge, plan.controls, picks, watch)
     plan = replace(plan, picks=picks, merit=judge.merit(plan.controls, picks))
     name = "given" if plan.relaxed is None else "rounded"
-    plan = plan.noted(name, judge.value(plan.controls, as_mask(rules, picks) * 1.0), began)
+    plan = plan.noted(name, judge.value(plan.controls, as_counts(rules, picks) * 1.0), began)
     if plain or watch.stopped:
         return plan
     began = time.perf_counter()
@@ -145,5 +145,5 @@ def run_start(judge: SurrogateJudge, exact: SurrogateJudge, plan: Plan, plain: b
             return plan.noted("refined", np.nan, began, 0, Status.FAILED)
     plan, iterations, status = improve(judge, plan, _ROUNDS, _CONTROL_ITERATIONS, watch)
     return plan.noted(
-        "refined", judge.value(plan.controls, as_mask(rules, plan.picks) * 1.0), began, iterations, status
+        "refined", judge.value(plan.controls, as_counts(rules, plan.picks) * 1.0), began, iterations, status
     )

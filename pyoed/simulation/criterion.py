@@ -104,7 +104,7 @@ def evaluate_layout(
     """The criterion's value at a design, and what had to be left out for it to have one."""
     controls, times, weights = layout
     if len(times) == 0:
-        times, weights = simulator.problem.times[:1], np.zeros((1, weights.shape[1]))
+        times, weights = simulator.problem.candidates[:1], np.zeros((1, weights.shape[1]))
     scope = scope or scope_at(simulator, criterion, controls, times)
     spec = criterion_spec(simulator, criterion, times, scope)
     evaluation = simulator.engine.evaluator(spec).evaluate(controls, weights, Gradient.NONE)

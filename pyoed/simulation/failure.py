@@ -7,6 +7,7 @@ from pyoed.engines.protocol import Cause, Propagation
 from pyoed.errors import SimulationError
 from pyoed.problem.model import Model
 from pyoed.spec.batch import Batch
+from pyoed.spec.timeline import Phase
 
 _NARROW = (
     "Narrow the prior (a log-normal keeps a rate positive) or the controls' bounds, shorten the horizon, or check the "
@@ -40,8 +41,9 @@ _WORDS = {
 def failure(model: Model, batch: Batch, controls: Array, found: Propagation) -> SimulationError:
     """The error for the lane that fails first."""
     line, broken = batch.timeline, ~np.isfinite(found.readings).all(axis=1)
-    read = line.grid[line.readings[broken.argmax(axis=0)]]
-    moments = np.where(broken.any(axis=0), np.fmin(read, found.failed_at), np.nan)
+    starts, first = np.flatnonzero(line.phases == Phase.START), line.readings[broken.argmax(axis=0)]
+    own = starts[np.searchsorted(starts, first, side="right") - 1]  # where the experiment of each failure starts
+    moments = np.where(broken.any(axis=0), np.fmin(line.grid[first], found.failed_at), np.nan)
     lane = int(np.flatnonzero(moments == np.nanmin(moments))[0])
     moment = moments[lane]
     cause = Cause(int(found.causes[lane])) if found.failed_at[lane] <= moment else Cause.NONE
@@ -53,7 +55,7 @@ def failure(model: Model, batch: Batch, controls: Array, found: Propagation) -> 
     values = ", ".join(
         f"{name}={value:.4g}" for name, value in zip(model.parameters, batch.parameters[lane], strict=False)
     )
-    point = max(int(np.searchsorted(line.grid, moment, side="right")) - 1, 0)
+    point = own[lane] + max(int(np.searchsorted(line.grid[own[lane] : first[lane] + 1], moment, side="right")) - 1, 0)
     levels = dict(zip(model.controls, controls[line.control_index[point]], strict=False))
     levels |= (model.equilibrate or {}) if moment == -np.inf else {}
     driven = ", ".join(f"{name}={level:.4g}" for name, level in levels.items())

@@ -122,7 +122,7 @@ def unseen_parameters(simulator: Simulator, safe: Array) -> Mask:
 def _moves_readings(simulator: Simulator, base: Array, tried: Mask, controls: Array) -> Mask:
     problem = simulator.problem
     up, down = np.diag(np.maximum(np.abs(base) / 4, simulator.scales / 2))[tried], np.diag(base / 4)[tried]
-    readings = simulator.readings(np.vstack([base, base + up, base - down]), controls, problem.times, strict=False)
+    readings = simulator.readings(np.vstack([base, base + up, base - down]), controls, problem.candidates, strict=False)
     before, after = readings[:, :, :1], readings[:, :, 1:]
     with np.errstate(invalid="ignore"):
         changed = np.abs(after - before) > min(_CLEAR * simulator.rtol, 0.1) * np.abs(before).max(axis=0)

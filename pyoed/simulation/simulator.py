@@ -10,6 +10,7 @@ from pyoed.arrays import Array
 from pyoed.engines.protocol import Engine
 from pyoed.engines.selection import get_engine, installed_engine
 from pyoed.problem.limits import check_size
+from pyoed.problem.moments import times_of
 from pyoed.problem.problem import Problem, as_problem
 from pyoed.simulation.failure import failure
 from pyoed.spec.batch import Batch
@@ -20,13 +21,12 @@ if TYPE_CHECKING:
     from pyoed.spec.system import System
 
 _SYSTEMS: "weakref.WeakKeyDictionary[Problem, dict[int | None, Systems]]" = weakref.WeakKeyDictionary()
-_TYPICAL = 16  # the parameter values at which tolerances are found
 _BUSY = 64  # so many lanes keep the cores busy, and only beyond that do directions share a lane
 _LANE_STATES = 256  # a lane with more works outside the processor's cache
 
 
 class Simulator:
-    """`nodes` are [count, parameters] in the model's order, `controls` flat, and `times` never decrease.
+    """`nodes` are [count, parameters] in the model's order, `controls` flat, and `times` are moments.
 
     Readings are those of the independent channels of `problem.noise`.
     """
@@ -39,22 +39,27 @@ class Simulator:
 
     def systems_of(self, area: int | None) -> "Systems":
         """Those of the sensors, or of the target in that place, which is an `Area`."""
-        from pyoed.simulation.systems import Systems  # CasADi and numba load with the first simulation
+        from pyoed.simulation.systems import TYPICAL, Systems  # CasADi and numba load with the first simulation
         from pyoed.spec.symbols import as_function
 
         problem, known = self.problem, _SYSTEMS.setdefault(self.problem, {})
         if area not in known:
             rules, rng = problem.control_rules, np.random.default_rng(0)
-            points = np.vstack([problem.reference_point, problem.belief.draw(_TYPICAL - 1, rng)])
-            regimes, noise, integrand = [rules.middle], problem.noise if area is None else None, None
+            points = np.vstack([problem.reference_point, problem.belief.draw(TYPICAL - 1, rng)])
             if area is not None:
                 quantity: Any = list(problem.targets.values())[area]
                 symbols = problem.equations.target.sx_in()
                 integrand = as_function(symbols, problem.equations.target(*symbols)[area])
-                regimes = [problem.control_vector(quantity.controls or {})]
-            elif len(rules.low):
-                regimes.append(rules.repair(rules.low + (rules.high - rules.low) * rng.random(len(rules.low))))
-            known[area] = Systems(problem.setting, self.engine, points, regimes, problem.times, noise, integrand)
+                regimes = [problem.setting.control_vector(quantity.controls or {})]
+                times = np.unique(times_of(problem.candidates))
+                known[area] = Systems(problem.setting, self.engine, points, regimes, times, None, integrand)
+            else:
+                regimes, parts = [rules.middle], problem.programme.settings if problem.parts else ()
+                if (rules.high > rules.low).any():
+                    regimes.append(rules.repair(rules.low + (rules.high - rules.low) * rng.random(len(rules.low))))
+                known[area] = Systems(
+                    problem.setting, self.engine, points, regimes, problem.candidates, problem.noise, parts=parts
+                )
         return known[area]
 
     def __getstate__(self) -> tuple[Problem, str, float]:

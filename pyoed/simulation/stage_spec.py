@@ -21,14 +21,24 @@ _TENSOR_NODES = 125  # a vector reading whose tensor rule would be larger takes 
 _SOBOL_NODES = 128
 
 
-def stage_spec(simulator: Simulator, criterion: Inst | Tilt, times: Array, nodes: Nodes) -> StageSpec:
-    problem = simulator.problem
+def stage_refusal(problem: Problem, criterion: Inst | Tilt) -> str | None:
+    """Why the criterion has no meaning for the problem, if it has none."""
     if problem.targets:
-        raise InputError(
+        return (
             f"{criterion.name!r} has no meaning for a target: on fixed prior nodes a target's value singles out "
             "one node, so no nuisance is left to average over. Use 'eig', 'linearised', 'a', 'd' or 'e'."
         )
-    rules = tuple(_noise_rule(problem, index, name) for index, name in enumerate(problem.sensors))
+    for name, sensor in problem.columns:
+        if sensor.noise == "poisson" and len(sensor.outputs) > 1:
+            return f"'inst' and 'tilt' take one count a sensor. Split {name!r} into sensors, or use 'eig'."
+    return None
+
+
+def stage_spec(simulator: Simulator, criterion: Inst | Tilt, times: Array, nodes: Nodes) -> StageSpec:
+    problem = simulator.problem
+    if refusal := stage_refusal(problem, criterion):
+        raise InputError(refusal)
+    rules = tuple(_noise_rule(problem, index) for index in range(len(problem.columns)))
     return StageSpec(
         nodes=simulator.batch(nodes.values, times),
         masses=nodes.masses,
@@ -39,7 +49,7 @@ def stage_spec(simulator: Simulator, criterion: Inst | Tilt, times: Array, nodes
     )
 
 
-def _noise_rule(problem: Problem, index: int, name: str) -> NoiseRule:
+def _noise_rule(problem: Problem, index: int) -> NoiseRule:
     noise = problem.noise.take(np.flatnonzero(problem.noise.sensor == index))
     size, family = len(noise.family), noise.family[0]
     order = problem.noise_orders[index]
@@ -50,8 +60,6 @@ def _noise_rule(problem: Problem, index: int, name: str) -> NoiseRule:
         normals = np.concatenate([normals, -normals])
         spread, axes = np.linalg.eigh(normals.T @ normals / _SOBOL_NODES)
         normals, masses = normals @ (axes / np.sqrt(spread)) @ axes.T, np.full(_SOBOL_NODES, 1 / _SOBOL_NODES)
-    if family == Family.POISSON and size > 1:
-        raise InputError(f"'inst' and 'tilt' take one count a sensor. Split {name!r} into sensors, or use 'eig'.")
     if family in (Family.STUDENT, Family.LAPLACE):
         normals = -np.sign(normals) * noise.standard(special.ndtr(-np.abs(normals)))
     return NoiseRule(normals, masses)

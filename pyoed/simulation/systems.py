@@ -3,6 +3,7 @@
 Tolerances follow from how large the states get, so no choice of units changes the steps that an engine takes.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 
 from pyoed.arrays import Array
 from pyoed.engines.protocol import Engine
+from pyoed.problem.moments import by_experiment, times_of
 from pyoed.problem.noise import Noise
 from pyoed.problem.setting import Setting
 from pyoed.spec import digits
@@ -18,8 +20,11 @@ from pyoed.spec.batch import Batch
 from pyoed.spec.lowering import lower
 from pyoed.spec.symbols import Symbols, as_function
 from pyoed.spec.system import SIGNED_FLOOR, System, tangent, whitened
+from pyoed.spec.timeline import Calendars
 from pyoed.spec.zeros import with_limits
 
+TYPICAL = 16
+"""So many parameter values are enough to find the tolerances."""
 _ROUGH = 1e-4
 _EASY = 80 * 60  # the steps times the operations of a trajectory whose effort is 1
 _OVERHEAD = 20  # the operations of a step for each state, beside those of the rate
@@ -28,6 +33,7 @@ _OVERHEAD = 20  # the operations of a step for each state, beside those of the r
 class Systems:
     """`points` [runs, parameters] and `regimes`, a few control vectors, are typical; so are readings at `times`.
 
+    With `parts`, the settings of several experiments that `setting` spans, the controls are theirs in turn.
     With `integrand`, the only output is its integral. Without `noise`, the outputs are shown as they are.
     """
 
@@ -40,22 +46,32 @@ class Systems:
         times: Array,
         noise: Noise | None = None,
         integrand: Any = None,
+        parts: Sequence[Setting] = (),
     ) -> None:
         self._noise, count, start = noise, len(setting.model.states), setting.model.t0
-        dynamics, self.calendar = lower(setting, integrand)
+        dynamics, calendar = lower(setting, integrand)
+        calendars = [replace(calendar, setting=part) for part in parts] or [calendar]
+        offsets = np.cumsum([0, *(len(part.control_rules.low) for part in parts)]).tolist()
+        self.calendar = Calendars(calendars, offsets)
         symbols = Symbols.of(dynamics.rate)
         every = np.ones(symbols.x.numel())
         states = System(dynamics, as_function(symbols, symbols.x), every, 1e-6 * every)
-        early = start + setting.span * np.append(np.linspace(0, 1, 33), 0.1 ** np.arange(2, 7))
-        timeline = self.calendar.timeline(np.union1d(early, times[::-1][:: 1 + len(times) // 50]))
-        runs = [engine.propagate(Batch(states, timeline, points, _ROUGH), controls) for controls in regimes]
-        paths = np.concatenate([run.readings for run in runs], axis=2)
+        runs, lines, cost = [], [], 0.0
+        for number, rows in by_experiment(times):
+            own, read = calendars[number], times_of(times)[rows]
+            early = start + own.setting.span * np.append(np.linspace(0, 1, 33), 0.1 ** np.arange(2, 7))
+            lines.append(own.timeline(np.union1d(early, read[::-1][:: 1 + len(read) // 50])))
+            batch = Batch(states, lines[-1], points, _ROUGH)
+            found = [engine.propagate(batch, controls[offsets[number] :]) for controls in regimes]
+            cost += np.mean([np.where(run.causes > 0, 0, run.steps + 2 * run.stiff_steps).max() for run in found])
+            runs += found
+        paths = _side_by_side([run.readings for run in runs])
         sizes, signed = _sizes(paths)
 
         output, allowed = setting.equations.output if integrand is None else integrand, np.zeros(1)
         if noise is not None:
             output, allowed = whitened(output, noise), np.where(noise.counts, 1e-3, noise.additive)
-        moments = (timeline.grid + timeline.ends) / 2
+        moments = np.concatenate([(line.grid + line.ends) / 2 for line in lines])
         levels = np.abs(paths.transpose(0, 2, 1) / sizes).reshape(-1, len(sizes))[:, :count]
         survey = digits.Survey(sizes[:count], signed[:count], points, moments[np.isfinite(moments)], levels)
         floors = digits.floors(setting, survey, output, allowed, dynamics.decisive[:count])
@@ -66,14 +82,19 @@ class Systems:
             self.plain = replace(self.plain, output=as_function(symbols, symbols.x[count]))
         steps, stiff = np.concatenate([(run.steps, run.stiff_steps) for run in runs], axis=1)
         self.stiff = bool(np.median(stiff - steps / 5) > 0)
-        work = np.mean([np.where(run.causes > 0, 0, run.steps + 2 * run.stiff_steps).max() for run in runs])
-        cost = work * (dynamics.rate.n_instructions() + _OVERHEAD * len(sizes)) / _EASY  # a block waits for its slowest
+        cost *= (dynamics.rate.n_instructions() + _OVERHEAD * len(sizes)) / _EASY  # a block waits for its slowest
         self.effort = float(2 ** (np.round(2 * np.log2(max(cost, 0.5))) / 2))
         """Roughly what a trajectory costs, where two easy states cost 1. It sizes samples, so it is not timed."""
 
     @cached_property
     def weighted_tangent(self) -> System:
         return tangent(self.plain, self._noise)
+
+
+def _side_by_side(paths: list[Array]) -> Array:
+    """[times, states, runs] from several such arrays. Those with fewer times have some of them twice."""
+    count = max(map(len, paths))
+    return np.concatenate([each[np.arange(count) * len(each) // count] for each in paths], axis=2)
 
 
 def _sizes(states: Array) -> tuple[Array, Any]:

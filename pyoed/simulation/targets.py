@@ -39,7 +39,10 @@ def _evaluate(simulator: Simulator, nodes: Array, slopes: bool, strict: bool) ->
 
 def _area(simulator: Simulator, area: Area, row: int, nodes: Array, slopes: bool, strict: bool) -> Array:
     problem, systems = simulator.problem, simulator.systems_of(row)
-    times, controls = area.between(problem.model.t0, problem.horizon), problem.control_vector(area.controls or {})
+    times, controls = (
+        area.between(problem.model.t0, problem.horizon),
+        problem.setting.control_vector(area.controls or {}),
+    )
     if slopes:
         start, end = simulator.slopes(systems, nodes, controls, times, np.diag(simulator.scales), strict)[1][:, 0]
         return (end - start) / simulator.scales

@@ -1,12 +1,14 @@
 """The times at which an integration must stop: readings, changes of the controls, doses and switches in time."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
 from enum import IntEnum
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pyoed.arrays import Array, Indices, Mask
+from pyoed.problem.moments import by_experiment
 from pyoed.problem.setting import Setting
 
 if TYPE_CHECKING:
@@ -104,6 +106,27 @@ class Calendar:
         inputs = [(name, grid) for name in names] + [(names[j], np.full(len(grid), time)) for j, time in self.held]
         columns = [rules.slices[name].start + rules.interval(name, times) for name, times in inputs]
         return np.array(columns, dtype=np.int64).reshape(len(columns), len(grid)).T.copy()
+
+
+@dataclass(frozen=True, eq=False)
+class Calendars:
+    """Experiments as one timeline, on which each starts afresh when the one before has been read."""
+
+    calendars: Sequence[Calendar]
+    offsets: Sequence[int]  # of each experiment's values among the flat controls
+
+    def timeline(self, moments: Array) -> Timeline:
+        if moments.ndim == 1 and len(self.calendars) == 1:
+            return self.calendars[0].timeline(moments)
+        lines, points = [], 0
+        for number, rows in by_experiment(moments) if len(moments) else [(0, slice(0))]:
+            line = self.calendars[number].timeline(moments[rows, 1])
+            index = line.control_index + self.offsets[number]
+            lines.append(replace(line, control_index=index, readings=line.readings + points))
+            points += len(line.grid)
+        arrays = (np.concatenate([getattr(line, field.name) for line in lines]) for field in fields(Timeline)[:-2])
+        span = max(calendar.setting.span for calendar in self.calendars)
+        return Timeline(*arrays, span, min(line.opening for line in lines))  # type: ignore[call-arg, arg-type]
 
 
 def _nearest(grid: Array, times: Array) -> Indices:

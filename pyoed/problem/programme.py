@@ -1,0 +1,224 @@
+"""A problem's experiments as one: a flat vector of controls, and a table whose rows are all their times in turn."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pyoed.arrays import Array, Indices
+from pyoed.errors import InputError
+from pyoed.messages import listed, unknown
+from pyoed.problem import checks
+from pyoed.problem.control import Control
+from pyoed.problem.control_rules import ControlRules
+from pyoed.problem.design import Design, as_schedule
+from pyoed.problem.experiment import Arm, within
+from pyoed.problem.limits import check_size
+from pyoed.problem.model import Model
+from pyoed.problem.moments import experiments_of, joined_moments, times_of
+from pyoed.problem.schedule_rules import Column
+from pyoed.problem.sensor import Output
+from pyoed.problem.setting import Setting, last_time
+from pyoed.problem.target import Quantity
+
+_SHARE = "Let experiments share their sensors."
+
+
+class Layout(NamedTuple):
+    """A design as arrays. `times` are moments, which never decrease; one repeats only for replicate readings."""
+
+    controls: Array  # [control values]
+    times: Array  # [times]
+    weights: Array  # [times, columns]
+
+
+class Programme:
+    """The `arms` of a problem. One without a name makes a plain problem, whose designs name no experiment.
+
+    Attributes:
+        columns: every distinct sensor.
+        places: for each arm, the column of each sensor's reading in all its repeats together.
+        single_places: the same for the reading of one run.
+    """
+
+    def __init__(self, arms: Sequence[Arm]) -> None:
+        self.arms, self.names = arms, [arm.name for arm in arms if arm.name]
+        self.columns: list[Column] = []
+        known: dict[tuple[Any, ...], int] = {}
+
+        def places(arm: Arm, repeats: int) -> dict[str, int]:
+            found = {}
+            for name, sensor in arm.sensors.items():
+                found[name] = known.setdefault((name, repeats, _key(list(sensor.arguments().values()))), len(known))
+                if found[name] == len(self.columns):
+                    check_size("sensor outputs", len(known), _SHARE if self.names else "")
+                    with within(arm.name):
+                        self.columns.append(Column(name, sensor.repeated(repeats)))
+            return found
+
+        self.single_places = [places(arm, 1) for arm in arms]
+        self.places = [places(arm, arm.repeats) for arm in arms]
+        self._check_sizes()
+        self.candidates = joined_moments([arm.times for arm in arms]) if self.names else arms[0].times
+        self.candidates.flags.writeable = False
+
+    def _check_sizes(self) -> None:
+        rows, outputs = sum(len(arm.times) for arm in self.arms), sum(len(each.sensor.outputs) for each in self.columns)
+        controls = [control for arm in self.arms for control in arm.controls.values()]
+        free = sum(each.intervals for each in controls if not self.names or np.not_equal(*each.bounds()).any())
+        check_size("sensor outputs", outputs, _SHARE if self.names else "")
+        check_size("candidate times", rows, "Use fewer times or experiments.")
+        check_size("candidate readings", rows * outputs, "Use fewer candidate times.")
+        check_size("control values", free)
+        check_size("fixed control values", sum(each.intervals for each in controls))
+
+    def trace(
+        self,
+        model: Model,
+        controls: Mapping[str, Control],
+        horizon: float,
+        outputs: Sequence[tuple[str, Output]],
+        targets: Mapping[str, Quantity],
+    ) -> Setting:
+        """A setting that spans all arms. `controls` are the problem's, and `horizon` the latest."""
+        if not self.names:
+            setting = Setting(model, controls, horizon, outputs, targets)
+            self.settings, self.control_rules = [setting], setting.control_rules
+        else:
+            widest = {name: _envelope(name, controls, self.arms, horizon) for name in self.arms[0].controls}
+            setting, self.settings = Setting(model, widest, horizon, outputs, targets), []
+            for arm in self.arms:
+                with within(arm.name):
+                    self.settings.append(setting.under(arm.controls, _horizon(arm, setting)))
+            rules = (each.control_rules for each in self.settings)
+            self.control_rules = ControlRules.joined(dict(zip(self.names, rules, strict=True)))
+        for arm, own in zip(self.arms, self.settings, strict=True):
+            with within(arm.name):
+                own.check_within("A candidate time", arm.times)
+                own.check_within("A dose", own.equations.dose_times)
+        ends = np.cumsum([0, *(len(each.control_rules.low) for each in self.settings)]).tolist()
+        self.control_slices = [slice(start, end) for start, end in zip(ends, ends[1:], strict=False)]
+        return setting
+
+    def numbers(self, names: Any) -> Indices:
+        """The place of each named experiment."""
+        found = pd.Index(self.names).get_indexer(names)
+        for name in np.asarray(names, dtype=object)[found < 0][:1]:
+            raise InputError(unknown("experiment", name, self.names))
+        return found
+
+    def control_vector(self, controls: Any, where: str) -> Array:
+        """Of several experiments, one that is left out gets middling values."""
+        if not self.names:
+            return self.settings[0].control_vector(controls, where)
+        given = checks.as_mapping(where, checks.numbered(controls), '{"1": {"feed": [0, 1]}}')
+        flat = self.control_rules.middle.copy()
+        for number, (name, values) in zip(self.numbers(list(given)), given.items(), strict=True):
+            setting, rules = self.settings[number], self.settings[number].control_rules
+            fixed = {
+                key: rules.low[part] for key, part in rules.slices.items() if (rules.low == rules.high)[part].all()
+            }
+            with within(name):
+                values = fixed | checks.as_mapping(where, values, '{"feed": [0, 1]}')
+                flat[self.control_slices[number]] = setting.control_vector(values, where)
+        return flat
+
+    def locate(self, table: pd.DataFrame, single: bool = False) -> tuple[Indices, Indices]:
+        """The experiment and the column of each row. A `single` row is the reading of one run, not of all repeats."""
+        numbers = self.numbers(table["experiment"]) if self.names else np.zeros(len(table), dtype=int)
+        places, columns = self.single_places if single else self.places, []
+        for number, name in zip(numbers.tolist(), table["sensor"], strict=True):
+            if name not in places[number]:
+                where = f" of experiment {self.names[number]!r}" if self.names else ""
+                raise InputError(f"In the schedule{where}: {unknown('sensor', name, places[number])}")
+            columns.append(places[number][name])
+        return numbers, np.array(columns, dtype=int)
+
+    def layout(self, design: Design, single: bool = False) -> tuple[Layout, Indices]:
+        """The design as arrays, and the layout's row for each of its readings, or -1 for one of no weight."""
+        design = self.matched(design)
+        schedule = as_schedule(design.schedule, experiments=bool(self.names))
+        numbers, columns = self.locate(schedule, single)
+        times, taken = schedule["time"].to_numpy(copy=True), schedule["weight"].to_numpy() > 0
+        for number in np.unique(numbers):
+            with within(self.arms[number].name):
+                self.settings[number].check_within("A reading", times[numbers == number])
+            times[taken & (numbers == number)] = _merged(times[taken & (numbers == number)])
+        keys = pd.DataFrame({"experiment": numbers, "time": times, "column": columns})[taken]
+        keys["replicate"] = keys.groupby(list(keys)).cumcount()
+        rows, row = np.unique(keys.drop(columns="column").to_numpy(float), axis=0, return_inverse=True)
+        weights, place = np.zeros((len(rows), len(self.columns))), np.full(len(schedule), -1)
+        place[taken] = row.ravel()
+        weights[place[taken], columns[taken]] = schedule["weight"][taken]
+        controls = self.control_vector(design.controls, "the design's controls")
+        return Layout(controls, (rows[:, :2] if self.names else rows[:, 1]).copy(), weights), place
+
+    def matched(self, design: Design) -> Design:
+        """The design, with experiments if and only if the problem has them."""
+        if design.is_joined == bool(self.names):
+            return design.with_every_experiment()
+        if len(self.names) == 1:
+            return Design.join({self.names[0]: design})
+        if self.names:
+            raise InputError(
+                f"The problem has the experiments {listed(self.names)}, but the design names none. "
+                f"Make one with pyoed.Design.join({{{self.names[0]!r}: design, ...}})."
+            )
+        if len(parts := design.experiments) == 1:
+            return next(iter(parts.values()))
+        if not self.arms[0].controls:  # with nothing to tell them apart, they are replicates
+            return Design(None, design.schedule.drop(columns="experiment"))
+        raise InputError(
+            f"The design has the experiments {listed(parts)}, but the problem has one. "
+            "Give the Problem experiments=, or pass one of design.experiments."
+        )
+
+    def design(self, controls: Array, weights: Array, only_read: bool) -> Design:
+        """From the weights of the candidates. With `only_read`, experiments without readings are left out."""
+        row, column = np.nonzero(weights)
+        copies = np.ceil(np.maximum(weights[row, column] - 1e-9, 1)).astype(int)
+        row, column = np.repeat(row, copies), np.repeat(column, copies)
+        earlier = np.arange(len(row)) - np.repeat(np.cumsum(copies) - copies, copies)
+        shares = np.minimum(weights[row, column] - earlier, 1)
+        sensors = [self.columns[index].name for index in column]
+        schedule = pd.DataFrame({"time": times_of(self.candidates)[row], "sensor": sensors, "weight": shares})
+        numbers, parts = experiments_of(self.candidates)[row], {}
+        for number, (arm, setting) in enumerate(zip(self.arms, self.settings, strict=True)):
+            if number in numbers or not only_read or not len(numbers):
+                parts[arm.name] = setting.design(controls[self.control_slices[number]], schedule[numbers == number])
+        return Design.join(parts) if self.names else parts[""]
+
+
+def _key(value: Any) -> Any:
+    """Equal for arguments that are the same: numbers and names by their value, functions by their identity."""
+    if isinstance(value, list | tuple | np.ndarray | pd.Series | pd.DataFrame):
+        return tuple(map(_key, np.asarray(value, dtype=object).ravel()))
+    return value if isinstance(value, Hashable) else id(value)
+
+
+def _merged(times: Array) -> Array:
+    """Times that differ by rounding become one: 0.1 * 3 is 0.3."""
+    distinct = np.unique(times)
+    distinct = distinct[~np.isclose(distinct, np.append(np.nan, distinct[:-1]), 1e-12, 0)]
+    return distinct[np.searchsorted(distinct, times, side="right") - 1]
+
+
+def _envelope(name: str, controls: Mapping[str, Control], arms: Sequence[Arm], horizon: float) -> Control:
+    """A control that holds the bounds of all arms, on the problem's own intervals if it has several."""
+    own = [controls[name]] if name in controls else []
+    every = [*own, *(arm.controls[name] for arm in arms)]
+    shape = next((each for each in every if each.intervals > 1), every[0])
+    switches = shape.switches if shape.switches is not None and (shape.switches < horizon).all() else None
+    low, high = min(each.low for each in every), max(each.high for each in every)
+    return Control(low, high, shape.intervals, switches=switches)
+
+
+def _horizon(arm: Arm, whole: Setting) -> float:
+    """An arm ends with its own times, unless a dose or a switch comes later."""
+    if arm.horizon is not None:
+        return checks.as_number("The horizon", arm.horizon, above=whole.model.t0)
+    end = last_time(whole.model.t0, arm.times)
+    switches = [control.switches for control in arm.controls.values() if control.switches is not None]
+    late = (np.concatenate([[whole.model.t0], *switches]) >= end).any() or (whole.equations.dose_times > end).any()
+    return whole.horizon if late else end

@@ -1,0 +1,187 @@
+"""What makes a schedule feasible: budgets, spacing, windows, replicates and required readings."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyoed.arrays import Array, Indices, Mask
+from pyoed.errors import InputError
+from pyoed.problem.checks import SLACK
+from pyoed.problem.experiment import Arm, within
+from pyoed.problem.moments import experiments_of, times_of
+from pyoed.problem.sensor import Sensor
+
+
+class Column(NamedTuple):
+    """A sensor as a schedule's table has it. One for an experiment with repeats stands for its reading in all runs."""
+
+    name: str
+    sensor: Sensor
+
+
+class ScheduleRules:
+    """The rules on a schedule: a table [row, column] of counts or weights, with a row for each of `times`.
+
+    Those are the candidate moments of all `arms`, and `places` gives the column of each arm's sensors.
+    At most `choose` arms may have readings.
+    """
+
+    def __init__(
+        self,
+        arms: Sequence[Arm],
+        times: Array,
+        columns: Sequence[Column],
+        places: Sequence[dict[str, int]],
+        budget: float,
+        min_spacing: float,
+        choose: int | None = None,
+    ) -> None:
+        self.times, self.budget, self.min_spacing = times, budget, min_spacing
+        self.choose = choose or len(arms)
+        self.experiment = experiments_of(times)  # [rows]
+        self.starts = np.cumsum([0, *(len(arm.times) for arm in arms)])
+        self.costs = np.array([column.sensor.cost for column in columns])
+        self.budgets = np.array([arm.budget * arm.repeats for arm in arms])
+        self.caps = np.zeros((len(arms), len(columns)))
+        self.most = np.zeros((len(times), len(columns)), dtype=int)  # readings
+        self.required = np.zeros(self.most.shape, dtype=bool)
+        # Rows first[i] <= j < last[i], other than i, are too close to row i.
+        self.first, self.last = np.arange(len(times)), np.arange(len(times)) + 1
+        clock = times_of(times)
+        self.least_gap = min_spacing * (1 - SLACK) - 8 * np.spacing(np.abs(clock[np.isfinite(clock)]).max(initial=0))
+        for number, arm in enumerate(arms):
+            with within(arm.name):
+                self._add(number, arm, places[number])
+        self.allowed = self.most > 0
+        for number, arm in enumerate(arms):
+            with within(arm.name):
+                self._check_required(number, places[number])
+        self._check_budget()
+
+    def rows(self, experiment: int) -> slice:
+        return slice(self.starts[experiment], self.starts[experiment + 1])
+
+    def _add(self, number: int, arm: Arm, places: dict[str, int]) -> None:
+        rows, times = self.rows(number), arm.times
+        for name, sensor in arm.sensors.items():
+            cap = self.caps[number, places[name]] = np.inf if sensor.budget is None else sensor.budget
+            self.most[rows, places[name]] = sensor.replicates * (in_windows(times, sensor.windows) & (cap >= 1 - SLACK))
+            self.required[rows, places[name]] = _required(name, sensor, times)
+        self.first[rows] = np.minimum(
+            rows.start + times.searchsorted(times - self.least_gap, "right"), self.first[rows]
+        )
+        self.last[rows] = np.maximum(rows.start + times.searchsorted(times + self.least_gap, "left"), self.last[rows])
+
+    def _check_required(self, number: int, places: dict[str, int]) -> None:
+        rows = self.rows(number)
+        required, allowed, used = self.required[rows], self.allowed[rows], np.any(self.required, axis=1)
+        for name, place in places.items():
+            if required[:, place].sum() > self.caps[number, place] * (1 + SLACK):
+                raise InputError(f"Sensor {name!r} has more required readings than its budget. Raise the budget.")
+            if (required & ~allowed)[:, place].any():
+                raise InputError(f"Sensor {name!r} has a required reading outside its window. Widen the window.")
+        if required.sum(axis=0) @ self.costs > self.budgets[number] * (1 + SLACK):
+            raise InputError("The required readings cost more than the experiment's budget. Raise it.")
+        if required.any() and (self.crowding(used) * used)[rows].any():
+            raise InputError(f"Required readings are closer than min_spacing={self.min_spacing:g}. Lower it.")
+        if not allowed.any():
+            raise InputError("No sensor can be read at any candidate time. Check the windows and sensor budgets.")
+
+    def _check_budget(self) -> None:
+        if (spent := self.required.sum(axis=0) @ self.costs) > self.budget * (1 + SLACK):
+            raise InputError(f"The required readings cost {spent:g}, over the budget of {self.budget:g}. Raise it.")
+        if (needed := self.counts(self.required).any(axis=1).sum()) > self.choose:
+            raise InputError(f"{needed} experiments have required readings, but choose={self.choose}. Raise it.")
+        if not self.required.any() and not self.open(self.required).any():
+            raise InputError(
+                f"A budget of {min(self.budget, self.budgets.max()):g} buys no reading. "
+                f"Raise it, or lower the sensors' costs: the least is {self.costs[self.allowed.any(axis=0)].min():g}."
+            )
+        room = self.capacity(self.crowding(np.any(self.required, axis=1)) == 0)
+        total = self._chosen(np.minimum(self.counts(self.most), self.caps) @ self.costs)
+        if min(self.budget, total) >= room + self.costs.min() * (1 - SLACK):
+            raise InputError(
+                f"A budget of {self.budget:g} does not fit: with min_spacing={self.min_spacing:g}, the candidate "
+                f"times have room for at most {room:g}. Lower the budget or the spacing, or extend the times."
+            )
+
+    def _chosen(self, spends: Array) -> float:
+        """The most that can be spent, from that of each experiment."""
+        return float(np.sort(np.minimum(spends, self.budgets))[-self.choose :].sum())
+
+    def counts(self, chosen: Any) -> Any:
+        """The readings [experiments, columns] of a schedule."""
+        return np.add.reduceat(chosen, self.starts[:-1], axis=0, dtype=float)
+
+    def capacities(self, usable: Mask, by_time: bool = False) -> Array:
+        """For each experiment, the most that the spacing lets it spend at the `usable` rows, or `by_time` read at."""
+        best, spends = [0.0], usable * (self.allowed.any(axis=1) if by_time else self.most @ self.costs)
+        for first, spend in zip(self.first.tolist(), spends.tolist(), strict=True):
+            best.append(max(best[-1], best[first] + spend))
+        return np.diff(np.array(best)[self.starts])
+
+    def capacity(self, usable: Mask) -> float:
+        """The most that the spacing lets one spend at the `usable` rows."""
+        return self._chosen(self.capacities(usable))
+
+    def crowding(self, used: Mask) -> Indices:
+        """For each row, how many other `used` rows are too close to it."""
+        counts = np.concatenate([[0], np.cumsum(used)])
+        return counts[self.last] - counts[self.first] - used
+
+    def open(self, chosen: Any) -> Mask:
+        """The readings that can each be added to `chosen`."""
+        counts = self.counts(chosen)
+        spent = counts @ self.costs
+        left = np.minimum(self.budget * (1 + SLACK) - spent.sum(), self.budgets * (1 + SLACK) - spent)
+        affordable = (self.costs <= left[:, None]) & (counts + 1 <= self.caps * (1 + SLACK))
+        if np.count_nonzero(spent) >= self.choose:
+            affordable[spent == 0] = False
+        return (chosen < self.most) & affordable[self.experiment] & (self.crowding(chosen.any(axis=1)) == 0)[:, None]
+
+    @property
+    def ceiling(self) -> Array:
+        """The most readings that each place can get, beside the required ones."""
+        return np.where(self.open(self.required), self.most, self.required) * 1.0
+
+    def repair(self, weights: Array) -> Array:
+        """Fractional weights without a solver's residue, and inside the budgets."""
+        free = np.minimum(weights, self.most) - self.required
+        free, taken = np.where(free > 1e-6, free, 0.0), self.counts(self.required)
+        free *= np.clip((self.caps - taken) / (self.counts(free) + 1e-12), 0, 1)[self.experiment]
+        own = np.clip((self.budgets - taken @ self.costs) / (self.counts(free) @ self.costs + 1e-12), 0, 1)
+        free *= own[self.experiment, None]
+        free *= np.clip((self.budget - taken.sum(axis=0) @ self.costs) / (free.sum(axis=0) @ self.costs + 1e-12), 0, 1)
+        return free + self.required
+
+    def holds(self, chosen: Any) -> bool:
+        """Whether `chosen` keeps every rule."""
+        counts, used = self.counts(chosen), np.any(chosen, axis=1)
+        spent = counts @ self.costs
+        return bool(
+            spent.sum() <= self.budget * (1 + SLACK)
+            and (spent <= self.budgets * (1 + SLACK)).all()
+            and np.count_nonzero(spent) <= self.choose
+            and (counts <= self.caps * (1 + SLACK)).all()
+            and ((self.required <= chosen) & (chosen <= self.most)).all()
+            and not self.crowding(used)[used].any()
+        )
+
+
+def _required(name: str, sensor: Sensor, times: Array) -> Mask:
+    mask = np.zeros(len(times), dtype=bool)
+    for time in sensor.required:
+        nearest = len(times) - 1 if np.isinf(time) else int(np.abs(times - time).argmin())
+        if not np.isclose(times[nearest], time, rtol=SLACK, atol=0):
+            raise InputError(
+                f"Sensor {name!r} must be read at {time:g}, which is not a candidate time (the nearest is "
+                f"{times[nearest]:.10g}). Add it: times=np.union1d(times, [{time:g}])."
+            )
+        mask[nearest] = True
+    return mask
+
+
+def in_windows(times: Array, windows: Array) -> Mask:
+    column, up = times[:, None], 1 + SLACK * np.sign(times[:, None])
+    return np.any((column * up >= windows[:, 0]) & (column / up <= windows[:, 1]), axis=1)
