@@ -8,7 +8,6 @@ from scipy import special
 import pyoed
 from pyoed import Sensor
 from pyoed.problem.sampling import generator
-from pyoed.search import laplace_judge, overlap_judge
 from pyoed.search.draws import ordered_draws
 from pyoed.search.laplace_judge import LaplaceJudge
 from pyoed.search.overlap import Overlaps, coordinates, padded
@@ -77,13 +76,10 @@ def test_a_promise_is_what_the_reading_adds(make, target, sensors, error):
             assert promise[time, sensor] == pytest.approx(added, abs=error)
 
 
-@pytest.mark.parametrize(
-    ("make", "module", "target"), [(overlap, overlap_judge, None), (laplace, laplace_judge, "drain")]
-)
-def test_gradients_in_the_controls(monkeypatch, make, module, target):
+@pytest.mark.parametrize(("make", "target"), [(overlap, None), (laplace, "drain")])
+def test_gradients_in_the_controls(make, target):
     judge, controls = make(tank(sensors=SENSORS, target=target, rtol=1e-10)), np.array([0.8, 0.2, 0.5])
-    monkeypatch.setattr(module, "ascend", lambda gain, *rest: gain(controls))
-    value, slope = judge.move_controls(controls, (6, 10, 20), 1, Watch())
+    value, slope = judge.steering(controls, (6, 10, 20))(controls)
     steps = [[judge.merit(controls + sign * step, (6, 10, 20)) for sign in (1, -1)] for step in 0.01 * np.eye(3)]
     assert value == pytest.approx(judge.merit(controls, (6, 10, 20)), abs=1e-6)
     np.testing.assert_allclose(slope, np.array(steps) @ [50, -50], atol=1e-3)
