@@ -13,8 +13,11 @@ from pyoed.formats.readings import checked_problem
 from pyoed.formats.schedules import read_schedule
 from pyoed.formats.steps import BEFORE, UNCERTAIN, Step, dose_step, preparation
 from pyoed.problem.design import Design
+from pyoed.problem.experiment import within
 from pyoed.problem.problem import Problem
+from pyoed.tables.experiments import take_experiments, take_repeats
 from pyoed.tables.grid import Options, Rows
+from pyoed.tables.groups import refuse_named
 from pyoed.tables.names import Names, fold, without_unit
 from pyoed.tables.numbers import read_numbers
 from pyoed.tables.readings import INSTRUCTIONS, PROTOCOL
@@ -39,10 +42,41 @@ def read_protocol(
     The options are those of `read_measurements`.
     """
     given: dict[str, Any] = {"sheet": sheet, "encoding": encoding, "delimiter": delimiter, "decimal": decimal}
-    names, opened = [*checked_problem(problem).controls, *problem.model.states, *problem.channels], rereadable(source)
+    repeats, opened = checked_problem(problem).repeats, rereadable(source)
+    names = [*problem.model.controls, *problem.model.states, *problem.channels, *repeats]
     table = read_table(opened(), Options(**given), Expectation(_find_header, "the columns of a protocol", names))
-    controls = _Instructions(table, problem).controls()
-    return problem.setting.design(controls, read_schedule(opened(), problem, **given))
+    if not repeats:
+        refuse_named(table, table.columns)
+        return problem.setting.design(
+            _Instructions(table, problem).controls(), read_schedule(opened(), problem, **given)
+        )
+    others = [column for column in table.columns if column.key not in PROTOCOL]
+    take_experiments(table, others, repeats, None)
+    take_repeats(table, others, repeats)
+    controls = {name: _same_in_all_runs(table, name, problem) for name in repeats if name in table.experiments}
+    schedule = read_schedule(opened(), problem, **given)
+    return Design.join(
+        {
+            name: problem.parts[name].setting.design(values, schedule[schedule["experiment"] == name])
+            for name, values in controls.items()
+        }
+    )
+
+
+def _same_in_all_runs(table: Table, name: str, problem: Problem) -> Array:
+    """The controls of one of several experiments."""
+    runs = table.series()
+    with within(name):
+        first, *others = np.unique(runs[table.experiments == name])
+        controls = _Instructions(table.only(runs == first), problem.parts[name]).controls()
+        for run in others:
+            own = _Instructions(table.only(runs == run), problem.parts[name]).controls()
+            if not np.allclose(own, controls, rtol=_CLOSE, atol=0):
+                raise InputError(
+                    f"{table.origin}: the repeat from {table.row_list([int((runs == run).argmax())])} on has other "
+                    "settings than the first. Make it an experiment of its own, in the problem and in the file."
+                )
+    return controls
 
 
 def _find_header(rows: Rows, heading: Callable[[Any], str]) -> int | None:

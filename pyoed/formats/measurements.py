@@ -3,10 +3,11 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pyoed.errors import InputError
-from pyoed.formats.readings import checked_problem, checked_times
+from pyoed.formats.readings import checked_problem, output_sensors, placed
 from pyoed.problem.problem import Problem
 from pyoed.tables.grid import Options
 from pyoed.tables.measurements import find_measurements
@@ -28,10 +29,13 @@ def read_measurements(
     time_unit: str | None = None,
     start: Any = None,
     dayfirst: bool | None = None,
+    experiments: Mapping[Any, str | None] | str | None = None,
 ) -> pd.DataFrame:
     """Measurements as a DataFrame of `time`, `sensor` (one of `problem.channels`) and `value`, in the source's order.
 
-    Missing readings are left out, with a warning that names their rows.
+    Missing readings are left out, with a warning that names their rows. If the problem has several experiments, the
+    first column is `experiment`. If a sensor has a detection limit, the last is `below`: True, with the limit as the
+    value, for a reading such as `<LOQ`.
 
     Args:
         source: a DataFrame, or a CSV, TSV or xlsx file. It is long (`time`, `sensor`, `value`), wide (`time` and
@@ -48,19 +52,24 @@ def read_measurements(
             another unit are converted to it.
         start: the date and time, or the time of day, of t = 0.
         dayfirst: whether 01/02/2024 is in February.
+        experiments: the experiment of all rows, or the one that each label in a column such as `ID` stands for, as
+            in `{1: "low", 2: "low", 3: "high"}`. None skips a label.
     """
     options = Options(
-        sheet, encoding, delimiter, decimal, columns, select, sensors, missing, time_unit, start, dayfirst
+        sheet, encoding, delimiter, decimal, columns, select, sensors, missing, time_unit, start, dayfirst, experiments
     )
-    frame, table, time = find_measurements(source, options, checked_problem(problem).channels)
-    frame["time"] = checked_times(table, time, frame["time"], problem)
-    means = frame["sensor"][frame.pop("summarised")]
-    for name, sensor in problem.sensors.items():
-        if sensor.noise != "gaussian" or sensor.covariance is not None:
-            for row in means.index[means.isin(sensor.labels(name))][:1]:
-                raise InputError(
-                    f"{table.origin}, {table.row_list([row])}: a mean, SD and N stand for the readings only under "
-                    f"independent Gaussian noise, which sensor {name!r} does not have. Give the single readings."
-                )
+    outputs = output_sensors(checked_problem(problem))
+    limits = {key: float(getattr(sensor, "limits", [-np.inf] * 64)[place]) for key, (sensor, place) in outputs.items()}
+    limits = {key: limit for key, limit in limits.items() if limit > -np.inf}
+    frame, table, time = find_measurements(source, options, problem.channels, problem.repeats, limits)
+    frame = placed(frame, table, time, problem)
+    for row, label in frame["sensor"][frame.pop("summarised").to_numpy()].items():
+        sensor, _ = outputs[key := (table.experiments[row], label)]
+        if sensor.noise != "gaussian" or sensor.covariance is not None or key in limits:
+            raise InputError(
+                f"{table.origin}, {table.row_list([row])}: a mean, SD and N stand for the readings only under "
+                f"independent Gaussian noise with no detection limit, which {label!r} does not have. Give the single "
+                "readings."
+            )
     table.warn()
-    return frame.reset_index(drop=True)
+    return frame.drop(columns=[] if limits else "below").reset_index(drop=True)

@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import warnings
 import zipfile
 from collections.abc import Mapping
@@ -12,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from pyoed.errors import InputError, InputTypeError, PyOEDError, PyOEDWarning
+from pyoed.formats.parts import Part, rejoined, split
 from pyoed.formats.resolution import rounded
 from pyoed.formats.steps import WAIT, Step, list_steps
 from pyoed.messages import unknown
@@ -20,9 +22,10 @@ from pyoed.problem.design import Design
 from pyoed.problem.problem import Problem, as_design, as_problem
 from pyoed.problem.result import Result
 from pyoed.tables.cells import is_blank
+from pyoed.tables.experiments import HEADING, REPEAT
 from pyoed.tables.grid import Options, filled
 from pyoed.tables.names import fold, without_unit
-from pyoed.tables.opening import as_path, read_bytes
+from pyoed.tables.opening import as_path, check_limit, read_bytes
 from pyoed.tables.readings import INSTRUCTIONS, OPTIONAL, PROTOCOL
 from pyoed.tables.sources import read_grid
 from pyoed.tables.writing import write_table
@@ -41,7 +44,8 @@ def write_protocol(
     """Write a design as a CSV or xlsx file for the bench, and return its path.
 
     A row says when to `set` an input, to give a `dose` or to `read` a sensor. Fill in the column `value`, correct
-    the times if readings were late, and give the file to `read_measurements`, `fit` or `update`.
+    the times if readings were late, and give the file to `read_measurements`, `fit` or `update`. Several
+    experiments follow one another, with their names in the column `experiment`, and their runs counted in `repeat`.
 
     Args:
         decimal: "," writes decimal commas between semicolons, for a spreadsheet that expects them.
@@ -52,20 +56,20 @@ def write_protocol(
     """
     problem, exact, path = as_problem(problem), as_design(design), as_path(path)
     labels = checked_units(problem, units)
+    exact = rejoined(split(problem, exact))
     design = exact if resolution is None else rounded(problem, exact, resolution)
     broken = problem.violations(design)
-    steps = labelled_steps(problem, design, labels)
-    frame = pd.DataFrame(steps, columns=Step._fields, dtype=object)
+    frame = _rows(split(problem, design), labels)
     frame = frame.drop(columns=[name for name in OPTIONAL if (frame[name] == "").all()])
     if labels.get("time"):
         frame = frame.rename(columns={name: f"{name} ({labels['time']})" for name in ("time", "duration")})
-    if not overwrite and os.path.isfile(path) and not _is_unused(path):
+    if not overwrite and os.path.isfile(path) and not is_unused(path):
         raise InputError(
             f"{path} exists and holds more than an empty protocol, such as values that were filled in. "
             "Choose another name, or pass overwrite=True to lose them."
         )
     place = list(frame.columns).index("value")
-    to_fill = {(row, place) for row, step in enumerate(steps, start=1) if step.action == "read"}
+    to_fill = {(row, place) for row, action in enumerate(frame["action"], start=1) if action == "read"}
     write_table(frame, path, decimal=decimal, to_fill=to_fill)
     remarks = [f"The design in {path} breaks {', '.join(broken)}."] if broken else []
     if not np.allclose(
@@ -77,10 +81,22 @@ def write_protocol(
     return path
 
 
+def _rows(parts: list[Part], units: dict[str, str]) -> pd.DataFrame:
+    """Each run of an experiment has all its steps. Runs are counted only if some experiment has several."""
+    steps = [labelled_steps(part.problem, part.design, units) for part in parts]
+    check_limit("The protocol", "rows", sum(len(own) * part.repeats for own, part in zip(steps, parts, strict=True)))
+    is_repeated, rows = any(part.repeats > 1 for part in parts), list[tuple[Any, ...]]()
+    for part, own in zip(parts, steps, strict=True):
+        name = int(part.name) if re.fullmatch("[1-9][0-9]{0,8}", part.name) else part.name  # needs no apostrophe
+        rows += [(name, run + 1 if is_repeated else "", *step) for run in range(part.repeats) for step in own]
+    return pd.DataFrame(rows, columns=[HEADING, REPEAT, *Step._fields], dtype=object)
+
+
 def checked_units(problem: Problem, units: Any) -> dict[str, str]:
     given = {} if units is None else as_mapping("units", units, '{"time": "h", "plasma": "mg/L"}')
     dosed = [dose.state for dose in problem.model.doses]
-    names = dict.fromkeys(["time", *problem.controls, *dosed, *problem.sensors, *problem.channels])
+    sensors = [name for arm in problem.programme.arms for name in arm.sensors]
+    names = dict.fromkeys(["time", *problem.model.controls, *dosed, *sensors, *problem.channels])
     for name, unit in given.items():
         if name not in names:
             raise InputError(f"In units: {unknown('name', name, names)}")
@@ -102,7 +118,7 @@ def _unit(problem: Problem, step: Step, units: dict[str, str]) -> str:
     return next((units[name] for name in names if name in units), "")
 
 
-def _is_unused(path: Path) -> bool:
+def is_unused(path: Path) -> bool:
     """Whether a file is empty, or a protocol with no values and no notes."""
     try:
         content = read_bytes(path, "bytes in a table file")

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pyoed.errors import InputError
+from pyoed.formats.parts import rejoined, split
 from pyoed.messages import unknown
 from pyoed.problem.checks import as_number
 from pyoed.problem.constraints import SLACK
@@ -16,15 +17,23 @@ from pyoed.problem.problem import Problem
 def rounded(problem: Problem, design: Design, resolution: Any) -> Design:
     """Each control at the nearest multiple of its resolution within its bounds.
 
-    One that would then pass its `max_total` is rounded down.
+    One that would then pass its `max_total` is rounded down. One that is fixed stays as it was stated.
     """
+    parts = split(problem, design)
+    return rejoined([part._replace(design=_rounded(part.problem, part.design, resolution)) for part in parts])
+
+
+def _rounded(problem: Problem, design: Design, resolution: Any) -> Design:
     rules, controls = problem.control_rules, problem.control_vector(design.controls)
     given = resolution if isinstance(resolution, Mapping) else dict.fromkeys(problem.controls, resolution)
     for name, size in given.items():
         if name not in problem.controls:
             raise InputError(f"In resolution: {unknown('control', name, problem.controls)}")
         step, control = as_number(f"The resolution of {name!r}", size, above=0), problem.controls[name]
-        if step < 1e-12 * max(abs(control.low), abs(control.high)):
+        if (
+            step < 1e-12 * max(abs(control.low), abs(control.high))
+            or (rules.low == rules.high)[rules.slices[name]].all()
+        ):
             continue
         least, most = np.ceil(control.low / step - SLACK), np.floor(control.high / step + SLACK)
         if least > most:
@@ -41,4 +50,4 @@ def rounded(problem: Problem, design: Design, resolution: Any) -> Design:
             ]
             if not (total * (rules.matrix @ controls > rules.bound + SLACK * np.abs(rules.bound))).any():
                 break
-    return Design({name: controls[part] for name, part in rules.slices.items()}, design.schedule)
+    return problem.setting.design(controls, design.schedule)

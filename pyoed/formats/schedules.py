@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from pyoed.formats.readings import checked_problem, checked_times
+from pyoed.formats.readings import checked_problem, placed
 from pyoed.problem.design import as_schedule
 from pyoed.problem.problem import Problem
 from pyoed.tables.grid import Options
@@ -28,21 +28,26 @@ def read_schedule(
     time_unit: str | None = None,
     start: Any = None,
     dayfirst: bool | None = None,
+    experiments: Mapping[Any, str | None] | str | None = None,
 ) -> pd.DataFrame:
     """A schedule as a DataFrame of `time`, `sensor` and `weight`, for `Design(controls, schedule)`.
 
     Args:
         source: a DataFrame, or a CSV, TSV or xlsx file. It is long (`time`, `sensor` and optionally `weight`),
             wide (`time` and a column for each sensor, with weights or crosses) or a protocol.
-        problem: if given, names are matched with its sensors and times are checked against its horizon.
+        problem: if given, names are matched with its sensors and times are checked against its horizon. If it has
+            several experiments, the first column is `experiment`, and a repeated one has the readings of one run.
 
     The other options are those of `read_measurements`.
     """
-    stated = {} if problem is None else checked_problem(problem).sensors
+    stated: dict[str, list[str]] = {}
+    for arm in () if problem is None else checked_problem(problem).programme.arms:
+        for name, sensor in arm.sensors.items():
+            stated.setdefault(name, []).extend(sensor.labels(name))
     options = Options(
-        sheet, encoding, delimiter, decimal, columns, select, sensors, missing, time_unit, start, dayfirst
+        sheet, encoding, delimiter, decimal, columns, select, sensors, missing, time_unit, start, dayfirst, experiments
     )
-    frame, table, time = find_schedule(source, options, {name: each.labels(name) for name, each in stated.items()})
-    frame["time"] = checked_times(table, time, frame["time"], problem)
+    frame, table, time = find_schedule(source, options, stated, None if problem is None else problem.repeats)
+    frame = frame if problem is None else placed(frame, table, time, problem)
     table.warn()
-    return as_schedule(frame)
+    return as_schedule(frame, experiments=True)

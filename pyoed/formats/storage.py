@@ -83,19 +83,23 @@ def load(path: str | os.PathLike[str]) -> Design | Result:
 
 
 def _version(item: Design | Result) -> int:
-    """The lowest one that can hold the item. Version 1 has neither negative times nor steady states."""
+    """The lowest one that can hold the item. Version 1 has no negative times, steady states or experiments."""
     designs = [item] if isinstance(item, Design) else [item.design, item.relaxed]
-    return 1 if all(each.schedule["time"].between(0, math.inf, "left").all() for each in designs) else 2
+    is_old = (not each.is_joined and each.schedule["time"].between(0, math.inf, "left").all() for each in designs)
+    return 1 if all(is_old) else 2
 
 
 def _design_fields(design: Design) -> dict[str, Any]:
+    schedule = as_schedule(design.schedule, experiments=design.is_joined).to_dict("list")
+    if not design.is_joined:
+        return {"controls": _control_entries(design), "schedule": schedule}
+    parts = [{"name": name, "controls": _control_entries(part)} for name, part in design.experiments.items()]
+    return {"experiments": parts, "schedule": schedule}
+
+
+def _control_entries(design: Design) -> list[dict[str, Any]]:
     known = {name: {"switches": times} for name, times in design.switches.items()}
-    return {
-        "controls": [
-            {"name": name, "values": values, **known.get(name, {})} for name, values in design.controls.items()
-        ],
-        "schedule": as_schedule(design.schedule).to_dict("list"),
-    }
+    return [{"name": name, "values": values, **known.get(name, {})} for name, values in design.controls.items()]
 
 
 def _result_fields(result: Result) -> dict[str, Any]:
@@ -136,12 +140,27 @@ def _item(document: dict[str, Any]) -> Design | Result:
 
 
 def _design(fields: dict[str, Any]) -> Design:
+    kinds: dict[str, tuple[type, ...]] = {"time": _NUMBER, "sensor": (str,), "weight": _NUMBER}
+    kinds |= {"experiment": (str,)} if "experiments" in fields else {}
+    schedule = {name: _list(_field(fields, "schedule", dict), name, *kinds[name]) for name in kinds}
+    if "experiments" not in fields:
+        if "experiment" in fields["schedule"]:
+            raise InputError("the entry 'experiments' is missing.")
+        controls, switches = _controls(fields)
+        return Design(controls, schedule, switches=switches)
+    parts = {name: _controls(entry) for name, entry in _named(fields, "experiments").items()}
+    for name in (name for name in schedule["experiment"] if name not in parts):
+        raise InputError(unknown("experiment", name[:60], parts))
+    controls, switches = ({name: part[side] for name, part in parts.items()} for side in (0, 1))
+    return Design(controls, schedule, switches=switches)
+
+
+def _controls(fields: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The values and the switches of one experiment."""
     entries = _named(fields, "controls")
     controls = {name: _list(entry, "values", *_NUMBER) for name, entry in entries.items()}
     switches = {name: _list(entry, "switches", *_NUMBER) for name, entry in entries.items() if "switches" in entry}
-    schedule = _field(fields, "schedule", dict)
-    kinds: dict[str, tuple[type, ...]] = {"time": _NUMBER, "sensor": (str,), "weight": _NUMBER}
-    return Design(controls, {name: _list(schedule, name, *kinds[name]) for name in kinds}, switches=switches)
+    return controls, switches
 
 
 def _stages(entries: dict[str, Any]) -> pd.DataFrame:

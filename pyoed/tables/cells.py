@@ -27,6 +27,11 @@ _NOTATIONS = {
     for mark, other in (".,", ",.")
 }
 _DATE = re.compile(r"\d+[-/.]\d+[-/.]\d+.*|\d+:\d\d.*|\d+[-. ]+(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec).*")
+_LIMIT = r"(?:the )?(?:l?lo[qd]|lod|[dq]l|mdl|(?:detection )?limit(?: of (?:detection|quanti\w+))?)"
+_BELOW = re.compile(
+    rf"(?:(?:<=?|≤|below) ?{_LIMIT}|b(?:l?loq|lod|lq|ql|dl|ld)|below|not detected|undetect(?:ed|able))"
+    r"(?: ?[(\[]? ?[<=]? ?\(?(?P<after>[^()\[\]<=]+)[)\]]?)?|(?:<=?|≤) ?(?P<alone>.+)"
+)
 
 
 @dataclass(frozen=True)
@@ -74,6 +79,14 @@ def _parse(text: str, mark: str) -> float:
     return float((text.replace(found[1], "") if found[1] else text).replace(",", "."))
 
 
+def stated_limit(cell: Any) -> str | None:
+    """The number in a cell such as `<0.05`, nothing for one such as `<LOQ`, and None for any other."""
+    if not isinstance(cell, str) or cell[:1].isdigit() or not (found := _BELOW.fullmatch(fold(cell[:80]))):
+        return None
+    number = found["after"] or found["alone"] or ""
+    return number if not number or is_numeric(number) else None
+
+
 def shown(cell: Any) -> str:
     text = str(cell).strip()
     return repr(text if len(text) <= 60 else f"{text[:60]}...")
@@ -86,11 +99,12 @@ def complaint(cell: Any) -> str:
         why = "is a formula that was never computed. Open the file in a spreadsheet, recalculate and save it"
     elif isinstance(cell, datetime.date | datetime.time | datetime.timedelta) or _DATE.fullmatch(text):
         why = "is a date, a clock time or a duration. Write a plain number, in a cell formatted as one"
-    elif text.startswith(("<", ">", "≤", "≥")) or text in ("loq", "lod", "blq", "bql", "bloq", "bdl", "nd", "n.d."):
-        why = (
-            "is a limit, not a number, and censored readings are not modelled. Put in the number to use, "
-            "or empty the cell to leave the reading out"
-        )
+    elif text.startswith((">", "≥")) or text in ("alq", "aloq", "uloq"):
+        why = "is a limit, and only readings below one are modelled. Put in a number, or empty the cell to leave it out"
+    elif text in ("nd", "n.d.", "n/d"):
+        why = "may mean not detected or not determined. Write <LOD for the first, and nothing for the second"
+    elif text.startswith(("<", "≤")) or text in ("loq", "lod") or stated_limit(cell) is not None:
+        why = "is a limit, not a number. Only a reading can be below one: write <LOQ or <0.05, without a unit"
     elif text.startswith("#"):
         why = "is a spreadsheet's error. Mend the formula, or put in the number"
     elif is_numeric(cell) or text.lstrip("+-") in ("inf", "infinity", "∞"):

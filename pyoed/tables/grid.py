@@ -35,6 +35,7 @@ class Options:
     time_unit: str | None = None
     start: Any = None
     dayfirst: bool | None = None
+    experiments: Mapping[Any, str | None] | str | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.sheet, bool) or not isinstance(self.sheet, str | int | None):
@@ -63,6 +64,11 @@ class Options:
             raise InputTypeError(
                 f"sensors must map labels to sensors, or to None to skip them, as in {{2: 'plasma'}}; "
                 f"got {self.sensors!r}."
+            )
+        if isinstance(self.experiments, bool) or not isinstance(self.experiments, Mapping | str | int | None):
+            raise InputTypeError(
+                "experiments must be the name of one, or map labels to experiments, as in {1: 'low', 2: 'low'}; "
+                f"got {self.experiments!r}."
             )
         renamed = {} if self.columns is None else self.columns
         if not isinstance(renamed, Mapping) or not all(isinstance(new, str | None) for new in renamed.values()):

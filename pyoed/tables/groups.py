@@ -14,10 +14,14 @@ from pyoed.tables.cells import interpretations, is_blank, is_missing, is_numeric
 from pyoed.tables.names import Names, tidy, words
 from pyoed.tables.table import NOTES, Column, Table
 
-_GROUPS = re.compile(
-    r"(u?subj(id)?|subject|patient|participant|volunteer|individual|donor|animal|mouse|rat|group|arm|cohort|treatment"
-    r"|trt|experiment|exp|study|trial|strain|genotype|cell line|dose|occ|occasion|(\w+ )?condition)s?"
-    r"( (id|no|nr|num|number|name|code|group|level))?|id"
+_SUBJECT = "u?subj(id)?|subject|patient|participant|volunteer|individual|donor|animal|mouse|rat"
+_CONDITION = (
+    r"group|arm|cohort|treatment|trt|experiment|exp|study|trial|strain|genotype|cell line|dose|occ|occasion"
+    r"|(\w+ )?condition"
+)
+_SUBJECTS, _GROUPS = (
+    re.compile(rf"({kinds})s?( (id|no|nr|num|number|name|code|group|level))?|id")
+    for kinds in (_SUBJECT, f"{_SUBJECT}|{_CONDITION}")
 )
 _HARMLESS = re.compile(
     r"((tech\w*|bio\w*) ?)?rep(l|licate|eat|etition)?s?( \w+)?|operator|analyst|initials|flags?|status|qc"
@@ -76,12 +80,24 @@ def names_groups(column: Column) -> bool:
     return bool(_GROUPS.fullmatch(" ".join(words(column.bare))))
 
 
+def names_subjects(column: Column) -> bool:
+    """Whether the heading is one such as `ID` or `Animal`, whose labels may be repeats of one experiment."""
+    heading = words(column.bare)
+    return bool(_SUBJECTS.fullmatch(" ".join(heading))) and heading[-1] not in ("group", "level")
+
+
 def refuse_named(table: Table, columns: Iterable[Column]) -> None:
-    """Stop at a column that is called like a subject or a condition and holds several. One that holds one goes."""
+    """Stop at a column that is called like a subject or a condition and holds several in one experiment.
+
+    One that holds one goes.
+    """
     for column in [each for each in columns if names_groups(each)]:
-        distinct = [label for label in dict.fromkeys(labels(column)) if label != "."]
-        if len(distinct) > 1 and not column.selected:
-            raise _several(table, column, distinct)
+        found: dict[str, list[str | None]] = {}
+        for experiment, label in dict.fromkeys(zip(table.experiments, labels(column), strict=True)):
+            found.setdefault(experiment, []).extend([label] * (label != "."))
+        for experiment, distinct in found.items():
+            if len(distinct) > 1 and not column.selected:
+                raise _several(table, column, distinct, experiment)
         table.columns.remove(column)
 
 
@@ -92,6 +108,7 @@ def refuse_series(table: Table, times: Array, sensors: Sequence[str] | None = No
         if column.selected or column.is_index or column.key in NOTES or _HARMLESS.fullmatch(name):
             continue
         rows = pd.DataFrame({"time": times, "sensor": "" if sensors is None else sensors, "label": labels(column)})
+        rows["series"] = table.series(sensors)
         rows = rows.loc[[not is_missing(label) or str(label).isalpha() for label in rows["label"]]].dropna()
         distinct = list(rows["label"].unique())
         if name in ("unit", "units"):
@@ -106,26 +123,29 @@ def _splits(rows: pd.DataFrame, numeric: bool) -> bool:
     """Numbers may be a measured covariate, such as pH, so they need more evidence than words."""
     count, moments = rows["label"].nunique(), rows["time"].nunique()
     if numeric:
-        before = rows.groupby("sensor")[["time", "label"]].shift()
+        before = rows.groupby("series")[["time", "label"]].shift()
         restarts = (rows["time"] < before["time"]) & (rows["label"] != before["label"])
-        shared = rows.groupby(["sensor", "time"])["label"].nunique() > 1
+        shared = rows.groupby(["series", "time"])["label"].nunique() > 1
         return bool(2 * count <= len(rows) + 1 and (restarts.any() or shared.any()))
     if moments > 1 and (rows.groupby("label")["time"].nunique() == 1).all():
         return False  # a name for each sample
-    spans = rows.groupby(["sensor", "label"])["time"].agg(["min", "max"]).sort_values(["sensor", "min"])
-    return bool((spans["min"] <= spans["max"].groupby(level="sensor").shift()).any())
+    spans = rows.groupby(["series", "label"])["time"].agg(["min", "max"]).sort_values(["series", "min"])
+    return bool((spans["min"] <= spans["max"].groupby(level="series").shift()).any())
 
 
-def _several(table: Table, column: Column, distinct: list[Any]) -> InputError:
+def _several(table: Table, column: Column, distinct: list[Any], experiment: str = "") -> InputError:
     named = [label for label in distinct if label is not None]
     more = f" and {len(named) - _SHOWN:,} more" * (len(named) > _SHOWN) + " and blanks" * (None in distinct)
     ways = (
         f"Choose one with select={{{column.heading!r}: {named[0]!r}}}, or pool them as replicates of one experiment "
         f"with columns={{{column.heading!r}: None}}."
     )
+    if table.experiment is None:
+        ways += " To keep them apart, read the table with a Problem that has experiments=."
+    where = f" within experiment {experiment!r}" if experiment else ""
     return table.error(
         None,
         column,
-        f"this column separates subjects or conditions: {listed(named[:_SHOWN])}{more}. "
+        f"this column separates subjects or conditions{where}: {listed(named[:_SHOWN])}{more}. "
         + (ways if column.heading else "Give it a heading, and choose one with select=."),
     )

@@ -1,5 +1,6 @@
 """The measured values in a table, in any of its layouts."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -8,13 +9,13 @@ import pandas as pd
 from pyoed.arrays import Array, Indices
 from pyoed.errors import InputError
 from pyoed.messages import listed
+from pyoed.tables.censoring import censored, check_stated, take_limit_column, take_marks
 from pyoed.tables.grid import Options
 from pyoed.tables.groups import refuse_series
 from pyoed.tables.names import Names, fold
 from pyoed.tables.numbers import require
 from pyoed.tables.opening import check_limit
 from pyoed.tables.readings import PROTOCOL, VALUE, open_readings
-from pyoed.tables.records import refuse_censored
 from pyoed.tables.sources import Source
 from pyoed.tables.summaries import Series, as_readings, find_summaries
 from pyoed.tables.table import NOTES, Column, Table
@@ -27,24 +28,34 @@ _CODES = (-99, -999, -9999, -99999)
 class Measurements(NamedTuple):
     """The values in a table, and where they stand in it."""
 
-    frame: pd.DataFrame  # `time`, `sensor`, `value` and `summarised`, indexed by the position of the table's row
+    frame: pd.DataFrame  # `time`, `sensor`, `value`, `below` and `summarised`, indexed by the position of the row
     table: Table
     time: Column
 
 
-def find_measurements(source: Source, options: Options, channels: list[str]) -> Measurements:
+def find_measurements(
+    source: Source,
+    options: Options,
+    channels: list[str],
+    repeats: Mapping[str, int],
+    limits: Mapping[tuple[str, str], float],
+) -> Measurements:
+    """`limits` are the detection limits, by the name of the experiment and of the output."""
     known = Names(channels)
-    table, time, sensor = open_readings(source, options, known)
+    table, time, sensor = open_readings(source, options, known, repeats)
     found = _find_series(table, known, sensor)
     names = None if sensor is None else table.names(sensor, "sensor", known)
     if names is None and len(channels) > 1 and any(series.sensor is None for series in found):
         raise InputError(f"{table.origin} has no column 'sensor'. Add one that holds {listed(channels)}.")
+    marks = take_marks(table, known, [series[:2] for series in found], {label for _, label in limits})
+    stated = take_limit_column(table) if len(found) == 1 and (limits or marks[0].below.any()) else None
     columns = list(dict.fromkeys(column for series in found for column in series[1:4] if isinstance(column, Column)))
     clock = Times(table, time, options)
     times, *parts = clock.read(columns)
     numbers: dict[Column | None, Array] = dict(zip(columns, parts, strict=True))
-    taken = np.logical_or.reduce([~np.isnan(numbers[series.values]) for series in found])
-    refuse_censored(table, known, taken)
+    taken = np.any(
+        [~np.isnan(numbers[each.values]) | own.below for each, own in zip(found, marks, strict=True)], axis=0
+    )
     times = np.where(taken, times, np.nan)
     table.columns = [each for each in table.columns if each.key not in (*PROTOCOL[1:4], "weight")]
     refuse_series(table, times, names)
@@ -56,9 +67,13 @@ def find_measurements(source: Source, options: Options, channels: list[str]) -> 
     require(table, time, np.where(taken, times, 0.0), "time")
     clock.check_midnight(times, names)
     frames, count = [], 0
-    for series in found:
-        values = numbers[series.values]
-        _check_missing(table, series.values, values, options)
+    for series, own in zip(found, marks, strict=True):
+        values, labels = numbers[series.values], names or [series.sensor or channels[0]] * len(table.rows)
+        _check_missing(table, series.values, np.where(own.below, 0, values), options)
+        bounds = np.array([limits.get(key, np.nan) for key in zip(table.experiments, labels, strict=True)])
+        values, below = censored(table, series.values, values, own, bounds, labels)
+        if stated is not None:
+            check_stated(table, stated, below, bounds, labels)
         rows: Indices = np.flatnonzero(~np.isnan(values))
         if summarised := series.size is not None:
             rows, values = as_readings(table, series, values, numbers[series.spread], numbers[series.size])
@@ -66,9 +81,8 @@ def find_measurements(source: Source, options: Options, channels: list[str]) -> 
         else:
             values = values[rows]
         check_limit(table.origin, "readings", count := count + len(rows))
-        labels = (series.sensor or channels[0]) if names is None else np.array(names, dtype=object)[rows]
-        cells = {"time": times[rows], "sensor": labels, "value": values, "summarised": summarised}
-        frames.append(pd.DataFrame(cells, index=rows))
+        cells = {"time": times[rows], "sensor": np.array(labels, dtype=object)[rows], "value": values}
+        frames.append(pd.DataFrame({**cells, "below": below[rows], "summarised": summarised}, index=rows))
     return Measurements(pd.concat(frames).sort_index(kind="stable").astype({"sensor": str}), table, time)
 
 

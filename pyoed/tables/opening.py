@@ -1,6 +1,7 @@
 """Paths, size limits, and getting a file's bytes."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -21,10 +22,16 @@ LIMITS = {
 }
 
 
-def check_limit(origin: str, what: str, count: int) -> None:
+def check_limit(
+    origin: str,
+    what: str,
+    count: int,
+    limits: Mapping[str, int] = LIMITS,
+    remedy: str = "Keep only what is needed in it.",
+) -> None:
     """Refuse more than the stated limit of `what`."""
-    if count > LIMITS[what]:
-        raise InputError(f"{origin} is past the limit of {LIMITS[what]:,} {what}. Keep only what is needed in it.")
+    if count > limits[what]:
+        raise InputError(f"{origin} is past the limit of {limits[what]:,} {what}. {remedy}")
 
 
 def as_path(path: Any) -> Path:

@@ -11,6 +11,7 @@ from pyoed.errors import InputError
 from pyoed.messages import listed
 from pyoed.tables.cells import interpretations, is_blank, is_missing, shown
 from pyoed.tables.clock import SECONDS
+from pyoed.tables.experiments import take_experiments, take_repeats
 from pyoed.tables.grid import Options, Rows, filled
 from pyoed.tables.groups import as_label, labels, refuse_named, select
 from pyoed.tables.names import Names, fold, without_unit, words
@@ -24,7 +25,13 @@ TICKS = {**dict.fromkeys(("x", "yes", "true", "✓", "✔"), 1.0), **dict.fromke
 SENSOR = ("sensor", "sensors", "channel")
 VALUE = ("value", "values", "dv", "reading", "measurement", "observation", "y", "concentration", "conc")
 PROTOCOL = ("time", "action", "item", "setting", "sensor", "value")
-OPTIONAL = ("duration", "unit", "details")  # a protocol has these columns only where it needs them
+OPTIONAL = (
+    "experiment",
+    "repeat",
+    "duration",
+    "unit",
+    "details",
+)  # a protocol has these columns only where it needs them
 INSTRUCTIONS = ("equilibrate", "event", "set", "dose")
 
 _UNITS = "|".join(SECONDS)
@@ -36,9 +43,15 @@ _OTHER_TIMES = [  # they serve, in this order, in a table that has none of `TIME
 ]
 
 
-def open_readings(source: Any, options: Options, known: Names) -> tuple[Table, Column, Column | None]:
-    """The rows of one experiment's readings, their time column and, in the long layout, their sensor column."""
-    table = read_table(source, options, Expectation(partial(_find_header, known), "a column 'time'", known.names))
+def open_readings(
+    source: Any, options: Options, known: Names, repeats: Mapping[str, int]
+) -> tuple[Table, Column, Column | None]:
+    """The rows of readings, their time column and, in the long layout, their sensor column.
+
+    `repeats` says how often each of several experiments is run. It is empty where there is only one.
+    """
+    expected = Expectation(partial(_find_header, known), "a column 'time'", [*known.names, *repeats])
+    table = read_table(source, options, expected)
     for number in table.repeated_headers[:1]:
         raise InputError(
             f"{table.origin}, row {number} repeats the header, so another table starts there. Give each a file "
@@ -62,8 +75,10 @@ def open_readings(source: Any, options: Options, known: Names) -> tuple[Table, C
         )
     others = [column for column in table.columns if sensor or not known.heading_matches(column.heading)]
     others = [column for column in others if known.names or sensor or not _may_be_ticks(column)]
-    refuse_named(table, (column for column in others if not (records and column.key == "dose")))
     table.columns += [time, sensor] if sensor else [time]  # so that they lose the rows that the others lose
+    take_experiments(table, others, repeats, options.experiments)
+    take_repeats(table, others, repeats)
+    refuse_named(table, (each for each in others if each in table.columns and not (records and each.key == "dose")))
     _drop_instructions(table)
     if records:
         keep_observations(table, known)

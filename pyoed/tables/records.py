@@ -1,18 +1,21 @@
 """Pharmacometric data sets, as NONMEM and Monolix read them: doses and observations in one table."""
 
 import numpy as np
+import pandas as pd
 
 from pyoed.arrays import Array, Mask
-from pyoed.tables.cells import interpretations, is_missing, shown
+from pyoed.tables.cells import interpretations, is_missing, shown, stated_limit
 from pyoed.tables.names import Names, fold
 from pyoed.tables.table import Column, Table
 
 OUTPUT = ("dvid", "ytype", "obsid", "observation id", "cmt")
 """The headings of a column that numbers the outputs."""
 
-_DOSING = ("rate", "addl", "ii", "ss", "tinf", "adm", "dur", "limit", "lloq")
-_CENSORED = ("cens", "censored", "censoring", "blq", "bql", "bloq")
-_WORDS = {"yes": 1.0, "true": 1.0, "y": 1.0, "no": 0.0, "false": 0.0, "n": 0.0}
+CENSORED = ("cens", "censored", "censoring", "blq", "bql", "bloq", "blloq", "bdl", "below")
+"""The headings of a column that marks the readings below a limit."""
+
+_DOSING = ("rate", "addl", "ii", "ss", "tinf", "adm", "dur", "limit")
+_WORDS = {"yes": 1.0, "true": 1.0, "y": 1.0, "no": 0.0, "false": 0.0, "n": 0.0, "t": 1.0, "f": 0.0}
 
 
 def is_records(table: Table, known: Names) -> bool:
@@ -36,14 +39,15 @@ def drop_ignored(table: Table) -> None:
 def keep_observations(table: Table, known: Names) -> None:
     """Remove the doses and other events, and the columns that describe them."""
     event, ignored, amount = (_take(table, known, keys) for keys in (("evid",), ("mdv",), ("amt", "amount")))
-    events = np.zeros(len(table.rows)) if event is None else _codes(table, event)
+    events = np.zeros(len(table.rows)) if event is None else codes(table, event)
     observed = events == 0
     if ignored is not None:
-        observed &= _codes(table, ignored) == 0
+        observed &= codes(table, ignored) == 0
     elif amount is not None and event is None:
-        observed = _codes(table, amount) == 0
+        observed = codes(table, amount) == 0
         _refuse_both(table, amount, ~observed, known)
-    resets = np.isin(events, (3, 4)) & (np.cumsum(observed) > 0) & (np.cumsum(observed[::-1])[::-1] > 0)
+    runs = pd.Series(observed).groupby(table.series())
+    resets = np.isin(events, (3, 4)) & (runs.cumsum() > 0) & (runs.cumsum() < runs.transform("sum"))
     pooled = any(column.selected and len(set(column.cells)) > 1 for column in table.columns)
     for row in np.flatnonzero(resets & (not pooled))[:1]:
         assert event is not None
@@ -56,19 +60,11 @@ def keep_observations(table: Table, known: Names) -> None:
             f"Left out the doses and other records that are no observations, in "
             f"{table.row_list(np.flatnonzero(~observed))}. The doses that count are those of the model."
         )
+        for flags in (each for each in table.columns if each.key in CENSORED and ignored is not None):
+            if (lost := ~observed & (events == 0) & [_number(cell) == 1 for cell in flags.cells]).any():
+                rows = table.row_list(np.flatnonzero(lost))
+                table.remarks.append(f"Among them are readings below the limit, in {rows}. To use them, set MDV to 0.")
         table.keep(observed)
-
-
-def refuse_censored(table: Table, known: Names, taken: Mask) -> None:
-    """Stop at a value that a column such as `CENS` or `BLQ` marks as a limit."""
-    while column := _take(table, known, _CENSORED):
-        for row in np.flatnonzero((_codes(table, column) != 0) & taken)[:1]:
-            raise table.error(
-                row,
-                column,
-                "this reading is censored, so its value is a limit, and censored readings are not modelled. "
-                f"Empty its value to leave it out, or use it as it stands with columns={{{column}: None}}.",
-            )
 
 
 def _take(table: Table, known: Names, keys: tuple[str, ...]) -> Column | None:
@@ -82,11 +78,13 @@ def _number(cell: object) -> float:
     """A missing entry is zero."""
     if is_missing(cell):
         return 0.0
+    if stated_limit(cell) == "":
+        return 1.0
     point, comma = interpretations(cell)
     return point if point == point else comma if comma == comma else _WORDS.get(fold(cell), np.nan)
 
 
-def _codes(table: Table, column: Column) -> Array:
+def codes(table: Table, column: Column) -> Array:
     codes = np.array([_number(cell) for cell in column.cells], dtype=float)
     for row in np.flatnonzero(np.isnan(codes))[:1]:
         raise table.error(row, column, f"{shown(column.cells[row])} is not a number. Write one, or a dot for none.")

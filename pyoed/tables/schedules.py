@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -30,12 +30,20 @@ class Schedule(NamedTuple):
     time: Column
 
 
-def find_schedule(source: Source, options: Options, sensors: Mapping[str, Sequence[str]] | None = None) -> Schedule:
-    """The schedule in a table. `sensors` gives the labels of each sensor's outputs, if they are known."""
-    sensors = sensors or {}
+def find_schedule(
+    source: Source,
+    options: Options,
+    sensors: Mapping[str, Sequence[str]] | None = None,
+    repeats: Mapping[str, int] | None = None,
+) -> Schedule:
+    """The schedule in a table. `sensors` gives the labels of each sensor's outputs, if they are known.
+
+    `repeats` says how often each of several experiments is run. The schedule is that of one run.
+    """
+    sensors, repeats = sensors or {}, repeats or {}
     owners = {label: name for name, labels in sensors.items() for label in labels} | {name: name for name in sensors}
     known = Names(owners) if sensors else None
-    table, time, sensor = open_readings(source, options, known or Names())
+    table, time, sensor = open_readings(source, options, known or Names(), repeats)
     clock = Times(table, time, options)
     is_wide = sensor is None and any(_is_sensor(column, known) for column in table.columns)
     if is_wide:
@@ -70,9 +78,20 @@ def find_schedule(source: Source, options: Options, sensors: Mapping[str, Sequen
     require(table, time, times, "time")
     times = times[rows]
     names = [owners.get(label, label) for label in labels]
-    kept = _whole_readings(times, names, labels)
+    kept = _whole_readings(list(zip(table.series()[rows], times, strict=True)), names, labels)
     columns = {"time": times[kept], "sensor": [names[row] for row in kept], "weight": weights[kept]}
-    return Schedule(pd.DataFrame(columns, index=rows[kept]), table, time)
+    return Schedule(_first_runs(table, pd.DataFrame(columns, index=rows[kept]), repeats), table, time)
+
+
+def _first_runs(table: Table, frame: pd.DataFrame, repeats: Mapping[str, int]) -> pd.DataFrame:
+    """Where a table lists each run of a repeated experiment, the first stands for all."""
+    runs, names, kept = table.series()[frame.index], table.experiments[frame.index], np.ones(len(frame), dtype=bool)
+    for name in (name for name, count in repeats.items() if count > 1):
+        first, *others = pd.unique(runs[names == name]).tolist() or [-1]
+        kept &= ~np.isin(runs, others)
+        if len({tuple(sorted(frame[runs == run].itertuples(index=False))) for run in (first, *others)}) > 1:
+            table.remarks.append(f"The repeats of experiment {name!r} differ in their readings. Took the first's.")
+    return frame[kept]
 
 
 def _is_sensor(column: Column, known: Names | None) -> bool:
@@ -102,12 +121,15 @@ def _vector_owners(table: Table, labels: list[str]) -> dict[str, str]:
     return {label: item for label, item in pairs if label.startswith(f"{item}[")}
 
 
-def _whole_readings(times: Array, names: list[str], labels: list[str]) -> list[int]:
-    """The rows that start a reading. A vector sensor's other outputs belong to the same one."""
-    outputs: Counter[tuple[float, str]] = Counter()
-    readings: Counter[tuple[float, str]] = Counter()
+def _whole_readings(moments: list[tuple[int, float]], names: list[str], labels: list[str]) -> list[int]:
+    """The rows that start a reading. A vector sensor's other outputs belong to the same one.
+
+    `moments` are each row's run and time.
+    """
+    outputs: Counter[tuple[Any, str]] = Counter()
+    readings: Counter[tuple[Any, str]] = Counter()
     kept = []
-    for row, (time, name, label) in enumerate(zip(times, names, labels, strict=True)):
+    for row, (time, name, label) in enumerate(zip(moments, names, labels, strict=True)):
         outputs[time, label] += 1
         if label == name or outputs[time, label] > readings[time, name]:
             readings[time, name] += 1

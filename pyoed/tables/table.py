@@ -4,7 +4,7 @@ import inspect
 import re
 import warnings
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -83,6 +83,8 @@ class Table:
     remarks: list[str] = field(default_factory=list)
     comments: dict[int, str] = field(default_factory=dict)  # by their row's number
     repeated_headers: list[int] = field(default_factory=list)  # the numbers of their rows
+    experiment: Column | None = None  # each row's, where the problem has several
+    runs: list[Column] = field(default_factory=list)  # labels that tell the repeats of an experiment apart
 
     def error(self, row: int | None, column: Column, text: str) -> InputError:
         """An error about the cell at position `row` of a column, or with None about its heading."""
@@ -95,8 +97,29 @@ class Table:
     def keep(self, kept: Any) -> None:
         """Keep only the rows of a mask."""
         self.rows = [self.rows[row] for row in np.flatnonzero(kept).tolist()]
-        for column in self.columns:
+        for column in [*self.columns, *self._groups]:
             column.cells = column.cells[kept]
+
+    def only(self, kept: Any) -> "Table":
+        """A table of the rows of a mask."""
+        columns = [replace(column, cells=column.cells[kept]) for column in self.columns]
+        rows = [self.rows[row] for row in np.flatnonzero(kept).tolist()]
+        return replace(self, columns=columns, rows=rows, experiment=None, runs=[])
+
+    @property
+    def _groups(self) -> list[Column]:
+        return [] if self.experiment is None else [self.experiment, *self.runs]
+
+    @property
+    def experiments(self) -> np.ndarray:
+        """The name of each row's experiment, which is empty where the problem has only one."""
+        return np.full(len(self.rows), "", dtype=object) if self.experiment is None else self.experiment.cells
+
+    def series(self, sensors: Sequence[str] | None = None) -> np.ndarray:
+        """A number for each row, which the rows of one run of an experiment, and of one sensor, share."""
+        keys = [*(column.cells for column in self._groups), [""] * len(self.rows) if sensors is None else sensors]
+        numbers: dict[tuple[Any, ...], int] = {}
+        return np.array([numbers.setdefault(key, len(numbers)) for key in zip(*keys, strict=True)], dtype=int)
 
     def take(self, keys: Sequence[str], reserved: Collection[str] = ()) -> Column | None:
         """Remove and return the column with the first of the `keys` that is a heading.

@@ -55,7 +55,7 @@ class Times:
     def check_midnight(self, times: Array, sensors: Sequence[str] | None = None) -> None:
         """Clock times that run backwards may have passed midnight, any number of times."""
         finite = pd.Series(np.where(np.isfinite(times), times, np.nan)).dropna()
-        steps = finite.diff() if sensors is None else finite.groupby(np.array(sensors)[finite.index]).diff()
+        steps = finite.groupby(self.table.series(sensors)[finite.index]).diff()
         for row in steps.index[-steps > self._largest_step_back][:1]:
             raise self._error(
                 row,

@@ -5,7 +5,7 @@ from collections.abc import Collection
 
 from pyoed.errors import InputError
 from pyoed.messages import listed
-from pyoed.tables.cells import interpretations, is_missing
+from pyoed.tables.cells import interpretations, is_missing, stated_limit
 from pyoed.tables.names import Names, fold
 from pyoed.tables.opening import check_limit
 from pyoed.tables.table import NOTES, Column, Table
@@ -65,7 +65,8 @@ def _replicated(table: Table, column: Column, known: Names, found: list[tuple[st
     if column.is_unnamed:
         follows = found and found[-1][1].position == column.position - 1
         is_split = column.overflows and table.delimiter == ","  # by a decimal comma
-        return found[-1][0] if follows and column.has_numbers and not is_split else ""
+        has_values = column.has_numbers or any(stated_limit(cell) is not None for cell in column.cells)
+        return found[-1][0] if follows and has_values and not is_split else ""
     parts = _REPEATED.fullmatch(column.heading.strip()[:200])
     names = known.heading_matches(parts[1]) if parts else []
     # pandas numbers only the repeats of a heading, so `prey.1` alone is something else.

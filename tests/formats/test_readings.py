@@ -146,7 +146,7 @@ def test_what_is_left_out_is_reported(content, message):
     [
         ("2,pray,1", "column 'sensor': Unknown sensor 'pray'. Did you mean 'prey'"),
         ("2,,1", "column 'sensor': the sensor's name is missing"),
-        ("2,prey,<LOQ", "column 'value': '<LOQ' is a limit"),
+        ("2,prey,<LOQ", "column 'value': this reading is censored.*detection_limit="),
         ("2,prey,#DIV/0!", "column 'value'.*spreadsheet's error"),
         ("2,prey,=A1", "column 'value'.*never computed"),
         ("2,prey,1e999", "column 'value'.*not finite"),

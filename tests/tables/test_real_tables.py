@@ -64,7 +64,7 @@ def test_the_same_two_readings(name):
     ("text", "message"),
     [
         ("TIME,AMT,DV\n0,100,0.2\n1,0,0.61\n", "row 2, column 'AMT'.*both a dose and a value"),
-        ("TIME,DV,BLQ\n1,0.61,0\n2,0.05,1\n", "row 3, column 'BLQ'.*censored"),
+        ("TIME,DV,BLQ\n1,0.61,0\n2,0.05,1\n", "row 3, column 'DV'.*censored"),
         ("TIME,EVID,DV\n1,0,0.6\n0,4,0\n1,0,0.5\n", "row 3, column 'EVID'.*another occasion"),
         ("TIME,CMT,DV\n1,2,0.6\n1,3,0.5\n", "column 'CMT'.*sensors="),
         ("time,conc\n1,0.61\n2,-99\n", r"row 3, column 'conc'.*missing=\[-99\]"),
