@@ -111,3 +111,18 @@ def stiff_cascade() -> pyoed.Problem:
         budget=20,
         controls={"feed": pyoed.Control(0, 1, intervals=6)},
     )
+
+
+HEATER = {"Ua": 0.04170517, "Ub": 0.00944071, "iH": 0.16590935}
+
+
+def heater_rate(Th: Any, Ts: Any, power: Any, Ua: Any, Ub: Any, iH: Any) -> list[Any]:
+    return [(Ua * (22.2 - Th) + Ub * (Ts - Th) + 0.032 * power) * iH, Ub * (Th - Ts) * 5.83575561]
+
+
+def heater(limit: float | None = None) -> pyoed.Problem:
+    """The TCLab of Dowling's Pyomo.DoE tutorial, whose heater may be held below a `limit`."""
+    model = pyoed.Model(lambda t, x, u, p: heater_rate(*x, *u, *p), {"Th": 22.2, "Ts": 22.2}, list(HEATER), ["power"])
+    sensors, controls = {"Ts": pyoed.Sensor("Ts", 0.5)}, {"power": pyoed.Control(0, 100, 30)}
+    constraints = None if limit is None else {"heat": pyoed.Constraint("Th", high=limit)}
+    return pyoed.Problem(model, HEATER, sensors, np.arange(6, 901, 6), 150, controls, constraints=constraints)

@@ -8,6 +8,7 @@ from pyoed.evaluate.even import even_design
 from pyoed.evaluate.fisher import fisher_information
 from pyoed.evaluate.gain import information_gain
 from pyoed.evaluate.score import Objective, score
+from pyoed.evaluate.shares import constraint_shares
 from pyoed.evaluate.simulate import simulate
 from pyoed.evaluate.trajectories import trajectories
 from pyoed.formats.followed import read_protocol
@@ -21,6 +22,7 @@ from pyoed.inference.fit import Fit, fit
 from pyoed.inference.posterior import Posterior
 from pyoed.inference.study import estimation_errors
 from pyoed.inference.update import update
+from pyoed.problem.constraints import Constraint
 from pyoed.problem.control import Control
 from pyoed.problem.criteria import EIG, Fisher, Inst, Linearised, Tilt
 from pyoed.problem.design import Design
@@ -40,6 +42,7 @@ from pyoed.version import __version__
 
 __all__ = [
     "Area",
+    "Constraint",
     "Control",
     "Design",
     "Dose",
@@ -73,6 +76,7 @@ __all__ = [
     "__version__",
     "budget_curve",
     "compare",
+    "constraint_shares",
     "convergence",
     "estimation_errors",
     "even_design",

@@ -9,6 +9,8 @@ from pyoed.problem.checks import SLACK
 from pyoed.problem.design import Design
 from pyoed.problem.problem import Problem, as_problem
 from pyoed.problem.schedule_rules import ScheduleRules
+from pyoed.simulation.limits import Limits
+from pyoed.simulation.simulator import Simulator
 
 
 def even_design(problem: Problem) -> Design:
@@ -16,7 +18,7 @@ def even_design(problem: Problem) -> Design:
 
     Where the candidate times are logarithmic, so is the spacing. A steady state among them takes the last turn.
     Each reading takes the nearest candidate time that keeps the problem's constraints. Several experiments take
-    turns too.
+    turns too. Controls that break a `Constraint` move toward a bound, in eighths, if that mends it.
     """
     rules = as_problem(problem).schedule_rules
     chosen, spots = rules.required * 1, rules.capacities(np.ones(len(rules.times), dtype=bool), by_time=True)
@@ -29,7 +31,27 @@ def even_design(problem: Problem) -> Design:
             if len(free):
                 free, moment = free[own[free] == own[free].min()], moments[position // sharing]  # replicates come last
                 own[free[-1 if np.isinf(moment) else np.abs(times[free] - moment).argmin()]] += 1
-    return problem.design(problem.control_rules.middle, chosen * 1.0)
+    return problem.design(_levels(problem), chosen * 1.0)
+
+
+def _levels(problem: Problem) -> Array:
+    """The middle controls or, in an experiment where they break a constraint, the nearest steady ones that do not."""
+    rules, parts = problem.control_rules, problem.programme.control_slices
+    checks = [Limits(Simulator(member)) for member in problem.members.values() if member.constraints]
+    levels, unsafe = rules.middle.copy(), set(range(len(parts)))
+    steps = [(share, end) for share in np.linspace(0, 1, 9)[1:] for end in (rules.low, rules.high)]
+    for share, end in [(0, levels), *steps] if checks and (rules.high > rules.low).any() else ():
+        trial = rules.repair(rules.middle + share * (end - rules.middle))
+        broken = {
+            each.experiment
+            for limits in checks
+            for each in limits.check(trial, sorted(unsafe))
+            if limits.is_broken(each)
+        }
+        for number in unsafe - broken:
+            levels[parts[number]] = trial[parts[number]]
+        unsafe = broken
+    return levels
 
 
 def _turns(rules: ScheduleRules) -> list[list[int]]:

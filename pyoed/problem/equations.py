@@ -32,6 +32,7 @@ class Equations:
     effects: Any  # [states, events]: the state after each event
     doses: Any  # [single doses, 3]: the time, the amount and the duration of each
     dose_index: Indices  # [single doses]: which of the model's `doses` each belongs to
+    limited: Any  # the output of each constraint
 
     @cached_property
     def dose_times(self) -> Array:
@@ -184,8 +185,13 @@ class _Tracer:
         return ca.Function("f", self.symbols, [ca.densify(column)], {"cse": True})
 
 
-def trace(model: Model, outputs: Sequence[tuple[str, Output]], targets: Mapping[str, Quantity]) -> Equations:
-    """`outputs` come with the words by which an error names them."""
+def trace(
+    model: Model,
+    outputs: Sequence[tuple[str, Output]],
+    targets: Mapping[str, Quantity],
+    limited: Sequence[tuple[str, Output]] = (),
+) -> Equations:
+    """`outputs`, and those that are `limited`, come with the words by which an error names them."""
     tracer, events = _Tracer(model), list(enumerate(model.events, 1))
     rate = tracer.function(tracer.rates())
     initial = [tracer.scalar(f"the initial value of {name!r}", value, "up") for name, value in model.states.items()]
@@ -200,4 +206,5 @@ def trace(model: Model, outputs: Sequence[tuple[str, Output]], targets: Mapping[
         effects=tracer.function(ca.horzcat(ca.SX(len(initial), 0), *(tracer.effect(*event) for event in events))),
         doses=tracer.function(ca.vertcat(ca.SX(0, 3), *(row for rows in doses for row in rows))),
         dose_index=np.repeat(np.arange(len(doses)), [len(rows) for rows in doses]),
+        limited=tracer.function([tracer.output(what, output) for what, output in limited]),
     )

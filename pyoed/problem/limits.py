@@ -10,6 +10,7 @@ LIMITS = {
     "candidate readings": 100_000,  # times x sensor outputs
     "control values": 2_000,
     "experiments": 500,
+    "constraints": 32,
     "repeats": 10_000,
     "fixed control values": 50_000,  # of all experiments
     "doses": 1_000,

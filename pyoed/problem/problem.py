@@ -10,6 +10,7 @@ from pyoed.arrays import Array, Indices
 from pyoed.errors import InputError, InputTypeError
 from pyoed.messages import unknown
 from pyoed.problem import checks
+from pyoed.problem.constraints import CHECKS, Constraint
 from pyoed.problem.control import Control
 from pyoed.problem.design import Design, as_design
 from pyoed.problem.experiment import Arm, Experiment, as_arm, as_candidate_times, as_experiments, within
@@ -47,6 +48,7 @@ class Problem(Statement):
         target: what to learn, when not all parameters: names, functions of `p` or `Area`s.
         experiments: how many to design together, or `Experiment`s by name. They share the parameters and the budget.
         choose: use at most this many of the experiments.
+        constraints: `Constraint`s by name, which every experiment keeps.
     """
 
     def __init__(
@@ -67,6 +69,7 @@ class Problem(Statement):
         target: Any = None,
         experiments: int | Mapping[str, Experiment] | None = None,
         choose: int | None = None,
+        constraints: Mapping[str, Constraint] | None = None,
     ) -> None:
         if not isinstance(model, Model):
             raise InputTypeError(f"model must be a pyoed.Model, got {type(model).__name__}.")
@@ -117,7 +120,10 @@ class Problem(Statement):
         )
         self.targets = as_targets(target, model.parameters)
         outputs = [pair for name, sensor in self.columns for pair in sensor.traced(name, model)]
-        self.setting = programme.trace(model, self.controls, self.horizon, outputs, self.targets)
+        self.constraints: dict[str, Constraint] = checks.as_named("constraints", constraints or {}, Constraint)
+        check_size("constraints", len(self.constraints))
+        limited = [(f"the constraint {name!r}", each.output) for name, each in self.constraints.items()]
+        self.setting = programme.trace(model, self.controls, self.horizon, outputs, self.targets, limited)
         self.control_rules, self.equations = programme.control_rules, self.setting.equations
         for label, area in self.targets.items():
             if isinstance(area, Area):
@@ -126,7 +132,7 @@ class Problem(Statement):
                 self.setting.control_vector(area.controls or {}, f"the controls of the Area {label!r}")
 
     def _is_outdated(self) -> bool:
-        return "programme" not in self.__dict__
+        return "constraints" not in self.__dict__
 
     def _as_given(self) -> dict[str, Any]:
         return {"horizon": self._given_horizon}
@@ -214,7 +220,17 @@ class Problem(Statement):
 
     def violations(self, design: Any) -> list[str]:
         """The constraints that a design breaks, in words. Empty when it is feasible."""
-        return broken_rules(self.programme, self.schedule_rules, self.layout(design))
+        found = broken_rules(self.programme, self.schedule_rules, self.layout(design))
+        return found + [text for check in CHECKS if self.is_constrained for text in check(self, design)]
+
+    @property
+    def members(self) -> Mapping[str, "Problem"]:
+        """The problem of each rival model. Without rivals it is this one, with no name."""
+        return getattr(self, "problems", {"": self})
+
+    @property
+    def is_constrained(self) -> bool:
+        return any(member.constraints for member in self.members.values())
 
     def __repr__(self) -> str:
         controls = [
@@ -227,6 +243,7 @@ class Problem(Statement):
             "controls": "; ".join(controls),
             "sensors": ", ".join(self.sensors),
             "times": f"{len(self.times)} candidates from {self.times[0]:g} to {self.times[-1]:g}",
+            "limits": "; ".join(f"{name} {each.wording}" for name, each in self.constraints.items()),
             "experiments": ", ".join(self.programme.names),
             "budget": f"{self.budget:g}" + (f", at least {self.min_spacing:g} apart" if self.min_spacing else ""),
         }

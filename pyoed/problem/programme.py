@@ -80,14 +80,15 @@ class Programme:
         horizon: float,
         outputs: Sequence[tuple[str, Output]],
         targets: Mapping[str, Quantity],
+        limited: Sequence[tuple[str, Output]],
     ) -> Setting:
         """A setting that spans all arms. `controls` are the problem's, and `horizon` the latest."""
         if not self.names:
-            setting = Setting(model, controls, horizon, outputs, targets)
+            setting = Setting(model, controls, horizon, outputs, targets, limited)
             self.settings, self.control_rules = [setting], setting.control_rules
         else:
             widest = {name: _envelope(name, controls, self.arms, horizon) for name in self.arms[0].controls}
-            setting, self.settings = Setting(model, widest, horizon, outputs, targets), []
+            setting, self.settings = Setting(model, widest, horizon, outputs, targets, limited), []
             for arm in self.arms:
                 with within(arm.name):
                     self.settings.append(setting.under(arm.controls, _horizon(arm, setting)))

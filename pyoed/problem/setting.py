@@ -19,7 +19,7 @@ from pyoed.problem.target import Quantity
 
 
 class Setting:
-    """`outputs` come with the words by which an error names them."""
+    """`outputs`, and those that are `limited`, come with the words by which an error names them."""
 
     def __init__(
         self,
@@ -28,10 +28,11 @@ class Setting:
         horizon: float,
         outputs: Sequence[tuple[str, Output]],
         targets: Mapping[str, Quantity],
+        limited: Sequence[tuple[str, Output]] = (),
     ) -> None:
         from pyoed.problem.equations import trace  # CasADi loads with the first problem, not with pyoed
 
-        self.model, self.equations = model, trace(model, outputs, targets)
+        self.model, self.equations = model, trace(model, outputs, targets, limited)
         self._steer(controls, horizon)
         self._check_doses()
 

@@ -29,8 +29,15 @@ class Contest:
         return [*self.job.given, self.pilot, *scattered] if scattered else self.job.given
 
     def unchanged(self) -> list[Plan]:
-        """The user's designs as they are, so that the winner is no worse."""
-        return [replace(plan, start=f"{plan.start}, unchanged") for plan in self.job.given if plan.picks]
+        """The user's designs as they are, so that the winner is no worse, unless they break a constraint."""
+        plans = [plan for plan in self.job.given if plan.picks and not self.job.guard.broken(plan.controls).any()]
+        return [replace(plan, start=f"{plan.start}, unchanged", checked=plan.controls) for plan in plans]
+
+    def secured(self, plan: Plan, judge: GainJudge | None = None) -> Plan:
+        """The plan within the constraints. Only such a one may win."""
+        found = self.job.guard.secured(plan, judge and judge.fresh(), self.job.watch, 10)
+        self.latest[plan.start], self.leader = found, found if plan is self.leader else self.leader
+        return found
 
     def best(self, plans: list[Plan], count: int) -> list[Plan]:
         return distinct(self.problem.control_rules, plans, count)
@@ -39,7 +46,7 @@ class Contest:
         self, step: Improve | Score, plans: list[Plan], share: float, beside: list[Plan] | None = None
     ) -> list[Plan]:
         """The plans after `step`, and those `beside` them that its judge has seen already, best first."""
-        done = self.job.run(step, plans, share, step.name)
+        done = self.job.run(replace(step, guard=self.job.guard), plans, share, step.name)
         self.latest.update({plan.start: plan for plan in done})
         ranked = sorted([*(beside or []), *done], key=lambda plan: -plan.merit)
         if any(plan.start == self.leader.start for plan in ranked) or len(done) == len(plans):

@@ -10,7 +10,9 @@ from pyoed.arrays import Array
 from pyoed.numerics.deadline import Stopped
 from pyoed.problem.checks import SLACK
 from pyoed.problem.status import Status
+from pyoed.search.guard import Guard
 from pyoed.search.plan import Judge, Picks, Plan, as_counts, is_required, is_steered, with_pick, without
+from pyoed.search.quasi_newton import ascend
 from pyoed.search.rounding import fill
 from pyoed.search.watch import Watch
 
@@ -18,24 +20,33 @@ _MOST_SLOTS = 48  # a sweep over a longer schedule visits this many readings, an
 _MOST_SWAPS = 6  # the unused experiments that are tried in place of one
 
 
-def improve(judge: Judge, plan: Plan, rounds: int, iterations: int, watch: Watch) -> tuple[Plan, int, Status]:
-    """Alternate control steps and sweeps. Gives the plan, the control iterations, and how it ended."""
+def improve(
+    judge: Judge, plan: Plan, rounds: int, iterations: int, watch: Watch, guard: Guard | None = None
+) -> tuple[Plan, int, Status]:
+    """Alternate control steps and sweeps. Gives the plan, the control iterations, and how it ended.
+
+    The plan's merit is less the `guard`'s penalty.
+    """
     controls, picks, spent = plan.controls, plan.picks, 0
-    best, status = judge.merit(controls, picks), Status.CONVERGED
+    best, status, cost = judge.merit(controls, picks), Status.CONVERGED, guard.penalty(controls) if guard else 0.0
     with suppress(Stopped):
         for turn in range(rounds):
             if is_steered(judge.limits) and not watch.stopped:
-                moved, used, status = judge.move_controls(controls, picks, iterations, watch)
-                spent += used
-                if (merit := judge.merit(moved, picks)) >= best:
-                    controls, best = moved, merit
+                if guard and (gain := judge.steering(controls, picks)):
+                    step = ascend(guard.held(gain), judge.limits, controls, 2 * iterations, judge.tolerance, watch)
+                else:
+                    step = judge.move_controls(controls, picks, iterations, watch)
+                moved, spent, status = step[0], spent + step[1], step[2]
+                merit, price = judge.merit(moved, picks), guard.penalty(moved) if guard else 0.0
+                if merit - price >= best - cost:
+                    controls, best, cost = moved, merit, price
             before = best
             picks, best = sweep(judge, controls, picks, best, watch, turn)
             if watch.stopped or (best <= before + judge.tolerance and status is not Status.ITERATION_LIMIT):
                 break
         else:
             status = Status.ITERATION_LIMIT
-    return replace(plan, controls=controls, picks=picks, merit=best), spent, watch.stopped or status
+    return replace(plan, controls=controls, picks=picks, merit=best - cost), spent, watch.stopped or status
 
 
 def sweep(judge: Judge, controls: Array, picks: Picks, best: float, watch: Watch, turn: int = 0) -> tuple[Picks, float]:

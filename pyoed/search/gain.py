@@ -84,7 +84,7 @@ class _Search:
         if len(plans := contest.best(plans, 5)) > 1:
             plans = contest.run(Score("ranking", self.nested(2 * draws, 4096, _RANK)), plans, 0.05)
         fine = self.nested(draws, max(2 * draws, 4096) // saving, _FINE)
-        plans = [*contest.improve("fine", fine, plans[:1], 4, 20, 0.2), *contest.unchanged()]
+        plans = [contest.secured(contest.improve("fine", fine, plans[:1], 4, 20, 0.2)[0], fine), *contest.unchanged()]
         if len(plans) > 1:
             judge = self.nested(min(4 * draws, effort.most_inner_draws), 8192, _SELECT, self.simulator)
             contest.run(Score("selection", judge), plans, 0.05)
@@ -98,7 +98,7 @@ class _Search:
         draws, starts = effort.laplace_draws(self.steered), contest.starts(effort.laplace_starts if self.steered else 3)
         plans = contest.explore("laplace screening", judge(max(draws // 8, 8), _SCREEN), starts, 0.4)
         fine = judge(self.criterion.draws or draws, _FINE)
-        winner = contest.improve("laplace", fine, contest.best(plans, 2), 6, 25, 0.3)[0]
+        winner = contest.secured(contest.improve("laplace", fine, contest.best(plans, 2), 6, 25, 0.3)[0], fine)
         self.gain = gain = self.estimate(winner)
         if isinstance(gain, str):
             return
@@ -118,7 +118,8 @@ class _Search:
         starts = [winner] if self.job.starts == 0 else [winner, self.pilot.plan]
         starts = [replace(plan, start=f"{plan.start}, blurred") for plan in starts]
         try:
-            return self.contest.improve("overlap", self.overlap(1024, _COARSE, 3e-3, blur), starts, 3, 10, 0.1)[:1]
+            judge = self.overlap(1024, _COARSE, 3e-3, blur)
+            return [self.contest.secured(self.contest.improve("overlap", judge, starts, 3, 10, 0.1)[0], judge)]
         except Stopped:
             return []
 
@@ -131,7 +132,7 @@ def search_information(job: Job, criterion: EIG) -> Outcome:
     prior = None if search.resolved else search.density
     with suppress(Stopped):
         search.by_nesting() if prior is None else search.by_laplace(prior)
-    winner = search.contest.leader
+    winner = search.contest.secured(search.contest.leader)
     gain = search.gain or search.estimate(winner)
     if isinstance(gain, str):
         notes.append(f"The design's gain is only the search's own rough figure, with no standard error. {gain}")

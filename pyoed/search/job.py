@@ -7,6 +7,7 @@ from typing import Any
 
 from pyoed.numerics.executors import run_tasks
 from pyoed.problem.status import Status
+from pyoed.search.guard import Guard
 from pyoed.search.plan import Plan
 from pyoed.search.watch import Watch
 from pyoed.simulation.simulator import Simulator
@@ -20,6 +21,7 @@ class Job:
     given: list[Plan]
     executor: Executor | None
     watch: Watch
+    guard: Guard
 
     def run(self, step: Callable[[Plan], Plan], plans: Sequence[Plan], share: float, name: str) -> list[Plan]:
         """`step` of each plan in order, as `share` of the search; after a stop, of as many as are done, or none."""

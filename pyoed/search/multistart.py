@@ -15,8 +15,10 @@ from pyoed.problem.nodes import Nodes
 from pyoed.problem.problem import Problem
 from pyoed.problem.sampling import generator
 from pyoed.problem.status import Status
+from pyoed.search.exchange import sweep
+from pyoed.search.guard import Guard
 from pyoed.search.job import Job, Outcome
-from pyoed.search.plan import Plan, as_layout, is_steered
+from pyoed.search.plan import Plan, as_counts, as_layout, is_steered
 from pyoed.search.preflight import check_identifiable, working_regimes
 from pyoed.search.starts import distinct, scattered_controls, varied_controls
 from pyoed.search.surrogate import SurrogateJudge, run_start, solvable
@@ -47,6 +49,7 @@ class SurrogateStart:
     regimes: list[Array]
     plain: bool
     watch: Watch
+    guard: Guard
     screening: bool = False
 
     @cached_property
@@ -64,12 +67,24 @@ class SurrogateStart:
         began = time.perf_counter()
         judge, exact = (SurrogateJudge(self.simulator, spec) for spec in (self.smooth, self.exact))
         try:
-            plan = judge.workable(plan, self.regimes[0])
+            plan = judge.workable(replace(plan, controls=self.guard.admitted(plan.controls)), self.regimes[0])
             if self.screening:
-                return judge.steer(plan, _SCREENING_ITERATIONS, self.watch)
-            return run_start(judge, exact, plan, self.plain, self.watch)
+                return judge.steer(plan, _SCREENING_ITERATIONS, self.watch, self.guard)
+            return run_start(judge, exact, plan, self.plain, self.watch, self.guard)
         except np.linalg.LinAlgError:  # an overflow ends this start, not the search
             return replace(plan, merit=-np.inf).noted("refined", np.nan, began, 0, Status.FAILED)
+
+    def secured(self, plan: Plan) -> Plan:
+        """The plan within the constraints. Only such a one may win."""
+        if not self.guard or plan.merit == -np.inf:
+            return plan
+        judge = SurrogateJudge(self.simulator, self.smooth)
+        plan = self.guard.secured(plan, judge, self.watch, 60)
+        picks, height = (
+            (plan.picks, plan.merit) if self.plain else sweep(judge, plan.controls, plan.picks, plan.merit, self.watch)
+        )
+        stage = plan.stages[-1]._replace(value=judge.value(plan.controls, as_counts(judge.rules, picks) * 1.0))
+        return replace(plan, picks=picks, merit=height, stages=(*plan.stages[:-1], stage))
 
 
 def _negligible(problem: Problem) -> Mask:
@@ -91,7 +106,7 @@ def _prepare(job: Job, criterion: Surrogate, plain: bool) -> SurrogateStart:
     else:
         regimes = working_regimes(simulator, Nodes(problem.reference_point[None], np.ones(1)), job.watch).controls
     scope = Scope(failed, check_visible(simulator, criterion, regimes[0]))
-    task = SurrogateStart(simulator, criterion, scope, regimes, plain, job.watch)
+    task = SurrogateStart(simulator, criterion, scope, regimes, plain, job.watch, job.guard)
     if isinstance(criterion, Fisher) and isinstance(spec := task.exact, FisherSpec) and not job.watch.stopped:
         check_identifiable(simulator, spec, regimes, unknown_parameters(problem.belief) & ~scope.unseen)
     return task
@@ -127,7 +142,12 @@ def search_surrogate(job: Job, criterion: Surrogate, plain: bool) -> Outcome:
     problem, task = job.simulator.problem, _prepare(job, criterion, plain)
     starts = [*job.given, *_starts(job, task)]
     plans = job.run(task, starts, 0.6, "start") or [task(starts[0])]  # past the deadline, a start only fills a schedule
-    best = max(range(len(plans)), key=lambda index: plans[index].merit)
+    finalists = list(range(len(plans)))
+    if job.guard:
+        ranked = distinct(problem.control_rules, sorted(plans, key=lambda plan: -plan.merit), _SCREENED)
+        finalists = [plans.index(plan) for plan in ranked[: 1 if job.watch.stopped else None]]
+        plans = [task.secured(plan) if index in finalists else plan for index, plan in enumerate(plans)]
+    best = max(finalists, key=lambda index: plans[index].merit)
     if plans[best].merit == -np.inf:
         raise explain_failure(job.simulator, task.exact, plans[best].controls)
     task, plans[best], evaluation, scope, error = _verified(task, plans[best])
@@ -171,7 +191,7 @@ def _verified(task: SurrogateStart, plan: Plan) -> tuple[SurrogateStart, Plan, E
             return task, plan, evaluation, scope, error
         task = replace(task, simulator=finer)
         if not task.plain and (again := task(replace(plan, relaxed=None))).merit > -np.inf:
-            plan = replace(again, relaxed=plan.relaxed)
+            plan = task.secured(replace(again, relaxed=plan.relaxed))
 
 
 def _status(plan: Plan) -> Status:

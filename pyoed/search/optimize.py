@@ -20,8 +20,10 @@ from pyoed.problem.criteria import EIG, Criterion, as_criterion, label
 from pyoed.problem.design import Design
 from pyoed.problem.problem import Problem, as_problem
 from pyoed.problem.result import Result
+from pyoed.search.guard import Guard
 from pyoed.search.job import Job, Outcome
-from pyoed.search.plan import as_counts
+from pyoed.search.plan import Plan, as_counts
+from pyoed.search.safety import guard_for, without_unsafe
 from pyoed.search.starts import given_plans
 from pyoed.search.watch import Watch, watching
 from pyoed.simulation.criterion import check_uncertain, explained_overflow
@@ -88,9 +90,12 @@ def search(
             raise InputError(f"{starts:,} starts are past the limit of {_MOST_STARTS:,}. Use fewer.")
     seed, pool = as_count("seed", seed, least=0), as_executor(executor)
     check_uncertain(problem, chosen)
-    simulator = Simulator(problem, engine)
     with single_threaded_blas(), explained_overflow():
-        job = Job(simulator, starts, seed, given, pool, watch)
+        guard, notes = guard_for(problem, engine, seed, watch)
+        if guard.problem is not problem:
+            problem, given = guard.problem, given_plans(guard.problem, without_unsafe(start, guard.problem))
+        simulator = Simulator(problem, engine)
+        job = Job(simulator, starts if given else starts or None, seed, given, pool, watch, guard)
         if isinstance(chosen, EIG):
             from pyoed.search.gain import search_information
 
@@ -99,7 +104,7 @@ def search(
             from pyoed.search.multistart import search_surrogate
 
             outcome = search_surrogate(job, chosen, plain)
-    for text in outcome.warnings:
+    for text in (notes := notes + outcome.warnings):
         warnings.warn(text, PyOEDWarning, stacklevel=3)
     winner = outcome.winner
     design = problem.design(winner.controls, as_counts(problem.schedule_rules, winner.picks) * 1.0)
@@ -116,12 +121,22 @@ def search(
         stages=_stages(outcome),
         diagnostics={
             **outcome.diagnostics,
-            "warnings": "\n".join(outcome.warnings),
+            **_shares(guard, winner),
+            "warnings": "\n".join(notes),
             "stiff": simulator.systems.stiff,
             "seconds": time.perf_counter() - began,
         },
         versions={"pyoed": __version__, **libraries, **simulator.engine.versions()},
     )
+
+
+def _shares(guard: Guard, winner: Plan) -> dict[str, float]:
+    """For each constraint, the least share of fresh draws that keep it in any experiment or model."""
+    found: dict[str, float] = {}
+    for _, limits, share in guard.shares(winner.controls):
+        key = f"share within {limits.names[share.constraint]}"
+        found[key] = min(found.get(key, 1.0), share.share)
+    return found
 
 
 def _stages(outcome: Outcome) -> pd.DataFrame:

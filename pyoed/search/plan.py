@@ -1,6 +1,7 @@
 """A design as the search holds it, with the record of how it came about."""
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Protocol
 
@@ -13,6 +14,8 @@ from pyoed.problem.schedule_rules import ScheduleRules
 from pyoed.problem.status import Status
 from pyoed.search.watch import Watch
 
+Gain = Callable[[Array], tuple[float, Array]]
+"""A merit and its gradient in the controls. The merit is NaN where the model fails."""
 Picks = tuple[int, ...]
 """Readings as flat indices into [time, sensor]. A reading's place in the tuple is its slot. Replicates repeat."""
 
@@ -35,6 +38,12 @@ class Plan:
     merit: float = -np.inf
     relaxed: tuple[Array, Array] | None = None
     stages: tuple[Stage, ...] = field(default=())
+    checked: Array | None = None  # the last of its controls that passed the check of the constraints
+
+    @property
+    def is_secured(self) -> bool:
+        """Whether its controls have passed the check of the constraints."""
+        return self.checked is self.controls
 
     def noted(
         self, name: str, value: float, began: float, iterations: int = 0, status: Status = Status.CONVERGED
@@ -60,6 +69,9 @@ class Judge(Protocol):
 
     def promise(self, controls: Array, picks: Picks, slot: int) -> Array:
         """Roughly what each candidate [time, sensor] would add in `slot`, which may be one past the last."""
+
+    def steering(self, controls: Array, picks: Picks) -> Gain | None:
+        """The merit of these readings as a smooth function of controls near `controls`. None where the model fails."""
 
     def move_controls(self, controls: Array, picks: Picks, iterations: int, watch: Watch) -> tuple[Array, int, Status]:
         """Better controls for these readings, the iterations spent, and how they ended."""

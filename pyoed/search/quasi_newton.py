@@ -1,6 +1,5 @@
 """Quasi-Newton steps in the controls. Unlike an interior-point method, they profit from a start near the optimum."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,11 +8,11 @@ from scipy import optimize
 from pyoed.arrays import Array
 from pyoed.problem.control_rules import ControlRules
 from pyoed.problem.status import Status
+from pyoed.search.plan import Gain
 from pyoed.search.program import scaled_limits
 from pyoed.search.watch import Watch
 
-Gain = Callable[[Array], tuple[float, Array]]
-"""A merit and its gradient in the controls. The merit is NaN where the model fails."""
+__all__ = ["Gain", "ascend"]
 
 
 def ascend(

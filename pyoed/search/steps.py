@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 from pyoed.search.exchange import improve
+from pyoed.search.guard import Guard
 from pyoed.search.laplace_judge import LaplaceJudge
 from pyoed.search.nested_judge import NestedJudge
 from pyoed.search.overlap_judge import OverlapJudge
@@ -24,9 +25,12 @@ class Improve:
     rounds: int
     iterations: int
     watch: Watch
+    guard: Guard | None = None
 
     def __call__(self, plan: Plan) -> Plan:
         began, judge = time.perf_counter(), self.judge.fresh()
+        if self.guard and not plan.stages:
+            plan = replace(plan, controls=self.guard.admitted(plan.controls))
         for share in (1.0, 0.9, 0.5, 0.25, 0.0):  # toward controls under which the model has a solution
             controls = plan.controls if share == 1 else judge.safe + share * (plan.controls - judge.safe)
             if judge.grid(controls) is not None:
@@ -35,7 +39,7 @@ class Improve:
         if not plan.stages:
             plan = plan.noted("start", judge.merit(controls, plan.picks), began)
             began = time.perf_counter()
-        plan, iterations, status = improve(judge, plan, self.rounds, self.iterations, self.watch)
+        plan, iterations, status = improve(judge, plan, self.rounds, self.iterations, self.watch, self.guard)
         return plan.noted(self.name, plan.merit, began, iterations, status)
 
 
@@ -45,7 +49,9 @@ class Score:
 
     name: str
     judge: NestedJudge
+    guard: Guard | None = None
 
     def __call__(self, plan: Plan) -> Plan:
         began, value = time.perf_counter(), self.judge.fresh().score(plan.controls, plan.picks)
+        value -= self.guard.penalty(plan.controls) if self.guard and not plan.is_secured else 0
         return replace(plan, merit=value).noted(self.name, value, began)

@@ -10,7 +10,8 @@ from pyoed.arrays import Array
 from pyoed.engines.protocol import Evaluator, Gradient
 from pyoed.problem.status import Status
 from pyoed.search.exchange import improve, sweep
-from pyoed.search.plan import Picks, Plan, as_counts, without
+from pyoed.search.guard import Guard
+from pyoed.search.plan import Gain, Picks, Plan, as_counts, without
 from pyoed.search.program import control_program, even_weights, relaxed_program
 from pyoed.search.quasi_newton import ascend
 from pyoed.search.rounding import fill, round_weights
@@ -59,24 +60,31 @@ class SurrogateJudge:
         spec = self.spec.on(self.simulator.timeline(self.rules.times[used]))
         return self.simulator.engine.evaluator(spec), mask[used] * 1.0
 
+    def steering(self, controls: Array, picks: Picks) -> Gain:
+        return self._height(*self.on_schedule(picks))
+
+    def _height(self, evaluator: Evaluator, weights: Array) -> Gain:
+        def height(controls: Array) -> tuple[float, Array]:
+            found = evaluator.evaluate(controls, weights, Gradient.CONTROLS)
+            value, slope = merit(self.spec, found.value)
+            return value, slope * found.d_controls
+
+        return height
+
     def move_controls(self, controls: Array, picks: Picks, iterations: int, watch: Watch) -> tuple[Array, int, Status]:
         evaluator, weights = self.on_schedule(picks)
         program = control_program(self.limits, controls, weights, iterations)
         solution = evaluator.solve(program, lambda _: not watch.stopped)
         return self.limits.from_unit(solution.variables[: len(controls)]), solution.iterations, solution.status
 
-    def steer(self, plan: Plan, iterations: int, watch: Watch) -> Plan:
+    def steer(self, plan: Plan, iterations: int, watch: Watch, guard: Guard) -> Plan:
         """The plan with better controls for even weights: a quick look at where a start leads."""
         began, weights = time.perf_counter(), even_weights(self.rules)
-
-        def height(controls: Array) -> tuple[float, Array]:
-            found = self.evaluator.evaluate(controls, weights, Gradient.CONTROLS)
-            value, slope = merit(self.spec, found.value)
-            return value, slope * found.d_controls
-
+        height = guard.held(self._height(self.evaluator, weights))
         controls, used, status = ascend(height, self.limits, plan.controls, iterations, 10 * self.tolerance, watch)
         value = self.value(controls, weights)
-        plan = replace(plan, controls=controls, merit=np.nan_to_num(merit(self.spec, value)[0], nan=-np.inf))
+        reached = np.nan_to_num(merit(self.spec, value)[0], nan=-np.inf) - guard.penalty(controls)
+        plan = replace(plan, controls=controls, merit=reached)
         return plan.noted("screening", value, began, used, Status.CONVERGED if used else status)
 
     def workable(self, plan: Plan, safe: Array) -> Plan:
@@ -87,10 +95,12 @@ class SurrogateJudge:
                 return replace(plan, controls=controls)
         return replace(plan, controls=safe)
 
-    def relax(self, plan: Plan, iterations: int, spaced: bool, watch: Watch) -> Plan:
-        """The plan with the optimum of the relaxed problem, from its controls and even weights."""
+    def relax(self, plan: Plan, iterations: int, spaced: bool, watch: Watch, held: bool = False) -> Plan:
+        """The plan with the optimum of the relaxed problem, from even weights and its controls, maybe `held`."""
         began, count = time.perf_counter(), len(plan.controls)
         program = relaxed_program(self.limits, self.rules, plan.controls, even_weights(self.rules), iterations, spaced)
+        if held:
+            program.lower[:count] = program.upper[:count] = program.start[:count]
         variables, status, used = program.start, Status.INTERRUPTED, 0
         if not watch.stopped:
             variables, status, used = self.evaluator.solve(program, lambda _: not watch.stopped)
@@ -121,29 +131,32 @@ def solvable(simulator: Simulator, spec: CriterionSpec, regimes: list[Array], wa
     return replace(spec, base=spec.base + ridge[:, :, None] * np.eye(size), sharpness=_SHARPNESS)
 
 
-def run_start(judge: SurrogateJudge, exact: SurrogateJudge, plan: Plan, plain: bool, watch: Watch) -> Plan:
+def run_start(
+    judge: SurrogateJudge, exact: SurrogateJudge, plan: Plan, plain: bool, watch: Watch, guard: Guard
+) -> Plan:
     """One start from end to end. A plan that has readings already is only improved.
 
     `exact` lacks the ridge. Where it stays singular, the controls would only chase rounding errors.
     `plain` is the paper's way: no spacing in the relaxed problem, and nothing after a greedy rounding.
     """
     if not plan.picks:
-        plan = judge.relax(plan, RELAXED_ITERATIONS, not plain, watch)
+        plan = judge.steer(plan, _CONTROL_ITERATIONS, watch, guard) if guard else plan  # Ipopt's limits are linear
+        plan = judge.relax(plan, RELAXED_ITERATIONS, not plain, watch, held=bool(guard))
     began, rules = time.perf_counter(), judge.rules
     picks = plan.picks if plan.relaxed is None else round_weights(rules, plan.relaxed[1])
     picks = fill(judge, plan.controls, picks, watch)
-    plan = replace(plan, picks=picks, merit=judge.merit(plan.controls, picks))
+    plan = replace(plan, picks=picks, merit=judge.merit(plan.controls, picks) - guard.penalty(plan.controls))
     name = "given" if plan.relaxed is None else "rounded"
     plan = plan.noted(name, judge.value(plan.controls, as_counts(rules, picks) * 1.0), began)
     if plain or watch.stopped:
         return plan
     began = time.perf_counter()
     if exact.spec is not judge.spec and exact.merit(plan.controls, plan.picks) == -np.inf:
-        picks, height = sweep(judge, plan.controls, plan.picks, plan.merit, watch)
+        picks, height = sweep(judge, plan.controls, plan.picks, judge.merit(plan.controls, plan.picks), watch)
         plan = replace(plan, picks=picks, merit=height)
         if exact.merit(plan.controls, picks) == -np.inf:
             return plan.noted("refined", np.nan, began, 0, Status.FAILED)
-    plan, iterations, status = improve(judge, plan, _ROUNDS, _CONTROL_ITERATIONS, watch)
+    plan, iterations, status = improve(judge, plan, _ROUNDS, _CONTROL_ITERATIONS, watch, guard)
     return plan.noted(
         "refined", judge.value(plan.controls, as_counts(rules, plan.picks) * 1.0), began, iterations, status
     )

@@ -1,6 +1,7 @@
 """A problem on an engine: readings, sensitivities and adjoints, in the problem's own terms."""
 
 import weakref
+from collections.abc import Callable, Hashable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +12,7 @@ from pyoed.engines.protocol import Engine
 from pyoed.engines.selection import get_engine, installed_engine
 from pyoed.problem.limits import check_size
 from pyoed.problem.moments import times_of
+from pyoed.problem.noise import Noise
 from pyoed.problem.problem import Problem, as_problem
 from pyoed.simulation.failure import failure
 from pyoed.spec.batch import Batch
@@ -20,7 +22,7 @@ if TYPE_CHECKING:
     from pyoed.simulation.systems import Systems
     from pyoed.spec.system import System
 
-_SYSTEMS: "weakref.WeakKeyDictionary[Problem, dict[int | None, Systems]]" = weakref.WeakKeyDictionary()
+_SYSTEMS: "weakref.WeakKeyDictionary[Problem, dict[Hashable, Systems]]" = weakref.WeakKeyDictionary()
 _BUSY = 64  # so many lanes keep the cores busy, and only beyond that do directions share a lane
 _LANE_STATES = 256  # a lane with more works outside the processor's cache
 
@@ -39,28 +41,36 @@ class Simulator:
 
     def systems_of(self, area: int | None) -> "Systems":
         """Those of the sensors, or of the target in that place, which is an `Area`."""
+        if area is None:
+            return self.systems_for("sensors", noise=self.problem.noise)
+        quantity: Any = list(self.problem.targets.values())[area]
+        target, controls = self.problem.equations.target, self.problem.setting.control_vector(quantity.controls or {})
+        return self.systems_for(("area", area), integrand=lambda: _entry(target, area), regime=controls)
+
+    def systems_for(
+        self,
+        key: Hashable,
+        *,
+        noise: Noise | None = None,
+        output: Any = None,
+        integrand: Callable[[], Any] | None = None,
+        regime: Array | None = None,
+    ) -> "Systems":
+        """`Systems` of the problem, made once for each `key`. With `regime` they run under it, not the experiments."""
         from pyoed.simulation.systems import TYPICAL, Systems  # CasADi and numba load with the first simulation
-        from pyoed.spec.symbols import as_function
 
         problem, known = self.problem, _SYSTEMS.setdefault(self.problem, {})
-        if area not in known:
-            rules, rng = problem.control_rules, np.random.default_rng(0)
+        if key not in known:
+            rules, rng, times = problem.control_rules, np.random.default_rng(0), problem.candidates
             points = np.vstack([problem.reference_point, problem.belief.draw(TYPICAL - 1, rng)])
-            if area is not None:
-                quantity: Any = list(problem.targets.values())[area]
-                symbols = problem.equations.target.sx_in()
-                integrand = as_function(symbols, problem.equations.target(*symbols)[area])
-                regimes = [problem.setting.control_vector(quantity.controls or {})]
-                times = np.unique(times_of(problem.candidates))
-                known[area] = Systems(problem.setting, self.engine, points, regimes, times, None, integrand)
-            else:
-                regimes, parts = [rules.middle], problem.programme.settings if problem.parts else ()
-                if (rules.high > rules.low).any():
-                    regimes.append(rules.repair(rules.low + (rules.high - rules.low) * rng.random(len(rules.low))))
-                known[area] = Systems(
-                    problem.setting, self.engine, points, regimes, problem.candidates, problem.noise, parts=parts
-                )
-        return known[area]
+            regimes, parts = [rules.middle], problem.programme.settings if problem.parts else []
+            if regime is not None:
+                regimes, parts, times = [regime], [], np.unique(times_of(times))
+            elif (rules.high > rules.low).any():
+                regimes.append(rules.repair(rules.low + (rules.high - rules.low) * rng.random(len(rules.low))))
+            area = integrand() if integrand else None
+            known[key] = Systems(problem.setting, self.engine, points, regimes, times, noise, area, parts, output)
+        return known[key]
 
     def __getstate__(self) -> tuple[Problem, str, float]:
         return self.problem, self.engine.name, self.rtol
@@ -137,6 +147,12 @@ class Simulator:
         information = self.problem.noise.information(readings.transpose(0, 2, 1)).transpose(0, 2, 1)
         slopes = weighted / np.sqrt(information)[..., None]
         return readings, slopes / self.scales if directions is None else slopes
+
+
+def _entry(function: Any, index: int) -> Any:
+    from pyoed.spec.symbols import as_function  # CasADi loads with the first simulation
+
+    return as_function(symbols := function.sx_in(), function(*symbols)[index])
 
 
 def _lanes(nodes: Array, directions: Array, shared: int) -> Array:

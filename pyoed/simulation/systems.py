@@ -34,7 +34,8 @@ class Systems:
     """`points` [runs, parameters] and `regimes`, a few control vectors, are typical; so are readings at `times`.
 
     With `parts`, the settings of several experiments that `setting` spans, the controls are theirs in turn.
-    With `integrand`, the only output is its integral. Without `noise`, the outputs are shown as they are.
+    With `integrand`, the only output is its integral; `output` takes the place of the setting's.
+    Without `noise`, the outputs are shown as they are.
     """
 
     def __init__(
@@ -47,6 +48,7 @@ class Systems:
         noise: Noise | None = None,
         integrand: Any = None,
         parts: Sequence[Setting] = (),
+        output: Any = None,
     ) -> None:
         self._noise, count, start = noise, len(setting.model.states), setting.model.t0
         dynamics, calendar = lower(setting, integrand)
@@ -68,7 +70,8 @@ class Systems:
         paths = _side_by_side([run.readings for run in runs])
         sizes, signed = _sizes(paths)
 
-        output, allowed = setting.equations.output if integrand is None else integrand, np.zeros(1)
+        output = next(each for each in (integrand, output, setting.equations.output) if each is not None)
+        allowed = np.zeros(1)
         if noise is not None:
             output, allowed = whitened(output, noise), np.where(noise.counts, 1e-3, noise.additive)
         moments = np.concatenate([(line.grid + line.ends) / 2 for line in lines])

@@ -1,0 +1,52 @@
+"""How often a design keeps the limits on its states and outputs."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+
+from pyoed.problem.constraints import CHECKS
+from pyoed.problem.design import Design, as_design
+from pyoed.problem.problem import Problem, as_problem
+from pyoed.problem.result import Result
+from pyoed.simulation.limits import Limits, Share
+from pyoed.simulation.simulator import Simulator
+
+
+def constraint_shares(problem: Problem, design: Design | Result, *, engine: str = "auto") -> pd.DataFrame:
+    """A row for each constraint, in each experiment and under each rival model.
+
+    `share` is the part of the prior on which the output keeps its limits at all times, and `kept` says whether that
+    reaches the constraint's `probability`. With that probability the output stays above `least`, and likewise below
+    `most`, on a grid of times. `draws` is the number of draws behind them, which no search has tuned on.
+    """
+    rows = [
+        (
+            *(model, problem.programme.arms[share.experiment].name, limits.names[share.constraint]),
+            *(share.share, limits.probability[share.constraint], not limits.is_broken(share)),
+            *(share.least, share.most, len(limits.checked.masses)),
+        )
+        for model, limits, share in _shares(problem, design, engine)
+    ]
+    columns = ["model", "experiment", "constraint", "share", "probability", "kept", "least", "most", "draws"]
+    idle = ["model"] * ("" in problem.members) + ["experiment"] * (not problem.parts)
+    return pd.DataFrame(rows, columns=columns).drop(columns=idle)
+
+
+def _shares(problem: Problem, design: Design | Result, engine: str) -> Iterator[tuple[str, Limits, Share]]:
+    controls, programme = as_problem(problem).layout(design).controls, problem.programme
+    run = programme.numbers(list(programme.matched(as_design(design)).controls)).tolist() if problem.parts else [0]
+    for model, member in problem.members.items():
+        if member.constraints:
+            limits = Limits(Simulator(member, engine))
+            yield from ((model, limits, share) for share in limits.check(controls, run))
+
+
+def broken_limits(problem: Problem, design: Design | Result) -> list[str]:
+    return [
+        f"{limits.label(share, model)}: {limits.account(share)}"
+        for model, limits, share in _shares(problem, design, "auto")
+        if limits.is_broken(share)
+    ]
+
+
+CHECKS.append(broken_limits)

@@ -1,0 +1,116 @@
+"""One model's constraints as a penalty on the controls, on fixed draws and a grid of times.
+
+A margin is by how much an output passes its limits, in units of its scale. In each experiment a constraint keeps the
+draws with the least peak margins, as many as its probability asks for, and at each time the worst of those counts.
+"""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from pyoed.arrays import Array, Indices, Mask
+from pyoed.problem.moments import by_experiment, experiments_of
+from pyoed.problem.nodes import Nodes
+from pyoed.simulation.limits import Limits, best_share
+from pyoed.spec.batch import Batch
+
+_FOCUS = 16  # the kept draws nearest to a limit, on which it is finally tuned
+_HELD = 2**22
+
+
+class Margins(NamedTuple):
+    """All [moments, constraints]."""
+
+    worst: Array  # inf where the model fails
+    draw: Indices
+    slope: Array  # of the margin in the output
+
+
+class Barrier:
+    """`aims` [constraints] are the shares of the `draws` to keep. The penalty is `stiffness * sum(excess**2)`.
+
+    The excess is that of the margins over `-shifts`, which are the multipliers of an augmented Lagrangian.
+    """
+
+    def __init__(
+        self, limits: Limits, experiments: Sequence[int], draws: Nodes, aims: Array, scales: Array, times: int
+    ) -> None:
+        self.limits, self.draws, self.aims, self.scales = limits, draws, aims, scales
+        self.moments = limits.moments(experiments, times)
+        self.rows = dict(by_experiment(self.moments))
+        self.stiffness = 0.0
+        self.shifts: Array = np.zeros((len(self.moments), len(aims)))
+        self.kept: Mask | None = None  # [experiments, constraints, draws], if they are not chosen anew each time
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "batch"}
+
+    @cached_property
+    def batch(self) -> Batch:
+        return self.limits.batch(self.draws.values, self.moments)
+
+    def changed(self, **changes: Any) -> Self:
+        twin = copy.copy(self)  # without the batch
+        twin.__dict__.update(changes)
+        return twin
+
+    def _margins(self, least: Array, most: Array) -> Array:
+        """Of values [..., constraints, draws]."""
+        low, high = self.limits.allowed[:, :, None]
+        with np.errstate(invalid="ignore"):
+            margins = np.fmax(low - least, most - high) / self.scales[:, None]
+        return np.where(np.isnan(margins), np.inf, margins)
+
+    def _keep(self, peaks: Array) -> Mask:
+        return np.array([best_share(own, self.draws.masses, aim) for own, aim in zip(peaks, self.aims, strict=True)])
+
+    def margins(self, controls: Array) -> Margins:
+        values = self.limits.simulator.propagate(self.batch, controls, strict=False)
+        margins = self._margins(values, values)
+        for place, rows in enumerate(self.rows.values()):
+            kept = self._keep(margins[rows].max(axis=0)) if self.kept is None else self.kept[place]
+            margins[rows] = np.where(kept, margins[rows], -np.inf)
+        draw = margins.argmax(axis=2)[:, :, None]
+        worst, value = (np.take_along_axis(each, draw, axis=2)[:, :, 0] for each in (margins, values))
+        above = value - self.limits.high >= self.limits.low - value
+        return Margins(worst, draw[:, :, 0], np.where(above, 1, -1) / self.scales)
+
+    def peaks(self, controls: Array, room: Array | float = 0) -> Array:
+        """The largest margin in each of all experiments, with `room` [moments, constraints] added."""
+        peaks = np.full(len(self.limits.problem.programme.arms), -np.inf)
+        np.maximum.at(peaks, experiments_of(self.moments), (self.margins(controls).worst + room).max(axis=1))
+        return peaks
+
+    def penalty(self, controls: Array, gradient: bool = False) -> tuple[float, Array]:
+        found, slope = self.margins(controls), np.zeros_like(controls)
+        excess = np.maximum(found.worst + self.shifts, 0)
+        with np.errstate(over="ignore"):
+            value = self.stiffness * float((excess**2).sum())
+        if gradient and 0 < value < np.inf:
+            rows, columns = np.nonzero(excess)
+            lanes, lane = np.unique(found.draw[rows, columns], return_inverse=True)
+            cotangent = np.zeros((*excess.shape, len(lanes)))
+            cotangent[rows, columns, lane] = (2 * self.stiffness * excess * found.slope)[rows, columns]
+            few = replace(self.batch, parameters=self.batch.parameters[lanes])
+            slope = self.limits.simulator.engine.pullback(few, controls, cotangent)
+        return value, slope
+
+    def focused(self, controls: Array) -> Self:
+        """On the few draws that decide near `controls`. It is smooth, since they stay."""
+        nodes, keeps, critical = self.draws.values, [], []
+        for number in self.rows:
+            moments = self.limits.moments([number], 64)
+            peaks = self._margins(*self.limits.extremes(nodes, controls, moments))
+            keeps.append(kept := self._keep(peaks))
+            for index, own in enumerate(np.where(kept, peaks, -np.inf)):
+                order = np.argsort(-own)[: min(kept[index].sum(), max(_HELD // len(moments) // len(peaks), 1), 1024)]
+                values = self.limits.values(nodes[order], controls, moments)
+                nearest = self._margins(values, values)[:, index]
+                at_times = nearest.argmax(axis=1)[nearest.max(axis=1) > own.max() - 0.2]
+                critical += [*order[:_FOCUS], *order[at_times]]
+        few = np.unique(critical)
+        return self.changed(draws=Nodes(nodes[few], self.draws.masses[few]), kept=np.array(keeps)[:, :, few])

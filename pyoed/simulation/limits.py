@@ -1,0 +1,163 @@
+"""A problem's constraints on an engine: their outputs on a grid of times, and whether they hold in between."""
+
+from collections.abc import Sequence
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyoed.arrays import Array, Mask
+from pyoed.problem.moments import joined_moments
+from pyoed.problem.nodes import Nodes
+from pyoed.problem.prior import SamplePrior
+from pyoed.problem.sampling import generator
+from pyoed.simulation.effort import Effort
+from pyoed.simulation.simulator import Simulator
+from pyoed.spec.batch import Batch
+
+_CHECK = 30  # a random stream that no search tunes on
+_TAIL, _MOST_DRAWS = 20, 2**16  # the draws that should lie past a limit that is just kept, and the most for that
+_HELD = 2**22  # numbers
+_ROUNDING = 1e-9  # of a limit, or of the output's size where that is zero: no excess so small counts
+
+
+class Share(NamedTuple):
+    """How one constraint fares in one experiment."""
+
+    experiment: int
+    constraint: int
+    share: float  # of the prior, on which it holds at all times
+    least: float  # the output stays above this with the constraint's probability
+    most: float  # and likewise below this
+
+
+class Limits:
+    def __init__(self, simulator: Simulator) -> None:
+        self.simulator, self.problem = simulator, simulator.problem
+        self.names, constraints = list(self.problem.constraints), self.problem.constraints.values()
+        self.low, self.high = np.array([each.range for each in constraints]).T
+        self.probability = np.array([each.probability for each in constraints])
+
+    def draws(self, count: int, rng: np.random.Generator) -> Nodes:
+        """A point guess or a small table of samples is taken whole."""
+        prior = self.problem.belief
+        if prior.is_point or (isinstance(prior, SamplePrior) and len(prior.values) <= count):
+            return (
+                Nodes(*prior.summary_points)
+                if isinstance(prior, SamplePrior)
+                else Nodes(prior.draw(1, rng), np.ones(1))
+            )
+        return Nodes(prior.draw(count, rng), np.full(count, 1 / count))
+
+    @cached_property
+    def count(self) -> int:
+        """The draws of a check."""
+        needed = _TAIL / max(1 - self.probability.max(), _TAIL / _MOST_DRAWS)
+        return max(Effort.of(self.simulator).afford(4096, 1024, 20), 2 ** int(np.ceil(np.log2(needed))))
+
+    @cached_property
+    def checked(self) -> Nodes:
+        """The draws of a check."""
+        return self.draws(self.count, generator(0, _CHECK))
+
+    @property
+    def is_sampled(self) -> bool:
+        return len(self.checked.masses) == self.count
+
+    def moments(self, experiments: Sequence[int], count: int) -> Array:
+        """About `count` even times in each experiment, more of them early, and both sides of each known break."""
+        problem, grids = self.problem, [np.empty(0)] * len(self.problem.programme.arms)
+        for number in experiments:
+            setting, start = problem.programme.settings[number], problem.model.t0
+            edges = [each[1:-1] for each in setting.control_rules.edges.values()]
+            breaks = np.concatenate([problem.equations.fixed_dose_times, *edges])
+            shares = np.append(np.linspace(0, 1, count + 1), np.geomspace(1e-2, 2, count // 16) / count)
+            times = np.concatenate([start + setting.span * shares, breaks, breaks - 1e-8 * setting.span])
+            steady = problem.programme.arms[number].times[-1:]
+            grids[number] = np.union1d(np.clip(times, start, setting.horizon), steady[np.isinf(steady)])
+        return joined_moments(grids)
+
+    def batch(self, nodes: Array, moments: Array) -> Batch:
+        systems = self.simulator.systems_for("limits", output=self.problem.equations.limited)
+        return self.simulator.batch(nodes, moments, systems.plain, systems.calendar.timeline(moments))
+
+    def values(self, nodes: Array, controls: Array, moments: Array) -> Array:
+        """[moments, constraints, draws]; NaN where the model fails."""
+        return self.simulator.propagate(self.batch(nodes, moments), controls, strict=False)
+
+    def extremes(self, nodes: Array, controls: Array, moments: Array) -> Array:
+        """The least and the largest value [2, constraints, draws] at `moments`; infinite where the model fails."""
+        parts = np.array_split(nodes, 1 + len(nodes) * len(moments) * len(self.names) // _HELD)
+        tables = (self.values(part, controls, moments) for part in parts if len(part))
+        least, most = np.concatenate([[each.min(axis=0), each.max(axis=0)] for each in tables], axis=2)
+        return np.array([np.where(np.isnan(least), -np.inf, least), np.where(np.isnan(most), np.inf, most)])
+
+    @cached_property
+    def allowed(self) -> Array:
+        """[2, constraints]: the limits, widened by what rounding can do to an output that rests on one."""
+        problem, limits = self.problem, np.array([self.low, self.high])
+        found = self.values(problem.reference_point[None], problem.control_rules.middle, self.moments([0], 16))
+        usual = np.median(np.abs(np.nan_to_num(found[:, :, 0], posinf=0, neginf=0)), axis=0)
+        return limits + _ROUNDING * np.where(limits == 0, usual, np.abs(limits)) * [[-1], [1]]
+
+    def _outside(self, index: int) -> Any:
+        """The function `(t, x, u, p)` that is 1 while an output is past its limits."""
+        import casadi as ca
+
+        symbols, (low, high) = self.problem.equations.limited.sx_in(), self.allowed[:, index].tolist()
+        value = self.problem.equations.limited(*symbols)[index]
+        past = [value < low] * bool(np.isfinite(low)) + [value > high] * bool(np.isfinite(high))
+        return ca.Function("f", symbols, [sum(past) / self.problem.setting.span])
+
+    def _stays(self, index: int, nodes: Array, controls: Array, experiment: int) -> Mask:
+        """Which draws spend no time outside. The integrator finds each crossing, as it does any switch."""
+        systems = self.simulator.systems_for(("outside", index), integrand=partial(self._outside, index))
+        end = np.array([[experiment, self.problem.programme.settings[experiment].horizon]])
+        batch = self.simulator.batch(nodes, end, systems.plain, systems.calendar.timeline(end))
+        return self.simulator.propagate(batch, controls, strict=False)[0, 0] == 0
+
+    def check(self, controls: Array, experiments: Sequence[int]) -> list[Share]:
+        """On draws that are the same for every design, and that no search tunes on."""
+        (nodes, masses), found = self.checked, []
+        for number in experiments:
+            moments = self.moments([number], 64 if len(masses) > 256 else 2048)
+            least, most = self.extremes(nodes, controls, moments)
+            for index, probability in enumerate(self.probability):
+                holds = (least[index] >= self.allowed[0, index]) & (most[index] <= self.allowed[1, index])
+                if holds.any():
+                    holds[holds] = self._stays(index, nodes[holds], controls, number)
+                ends = -quantile(-least[index], masses, probability), quantile(most[index], masses, probability)
+                found.append(Share(number, index, 1.0 if holds.all() else float(masses @ holds), *ends))
+        return found
+
+    def is_broken(self, share: Share) -> bool:
+        return bool(share.share < self.probability[share.constraint] - 1e-12)
+
+    def label(self, share: Share, model: str) -> str:
+        """Which limit it is, in words."""
+        name, experiment = self.names[share.constraint], self.problem.programme.arms[share.experiment].name
+        where = f" in experiment {experiment!r}" * bool(experiment) + f" under model {model!r}" * bool(model)
+        return f"the limit {name!r} ({self.problem.constraints[name].wording}){where}"
+
+    def account(self, share: Share) -> str:
+        """How near it is to being kept, in words."""
+        index, ends = share.constraint, (share.least, share.most)
+        past = [share.least < self.low[index], share.most > self.high[index]]
+        reached = " and ".join(f"{end:.6g}" for end, broken in zip(ends, past, strict=True) if broken)
+        reach = f"the output reaches {reached}" if reached else "the output passes it briefly"
+        reach = "the model fails" if np.isinf(ends).all() else reach
+        if len(self.checked.masses) == 1:
+            return reach
+        asked = f"it holds for {share.share:.2%} of the prior, not {self.probability[index]:.2%}"
+        return f"{asked}; at that probability {reach}" if reached else asked
+
+
+def best_share(values: Array, masses: Array, share: float) -> Mask:
+    """The draws with the least `values` that hold at least `share` of the mass."""
+    order, kept = np.argsort(values, kind="stable"), np.empty(len(values), dtype=bool)
+    kept[order] = np.cumsum(masses[order]) - masses[order] < share - 1e-12
+    return kept
+
+
+def quantile(values: Array, masses: Array, share: float) -> float:
+    return float(values[best_share(values, masses, share)].max())
