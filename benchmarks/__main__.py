@@ -4,7 +4,7 @@ import argparse
 import platform
 import warnings
 
-from benchmarks import calibration, evaluators, large, quality, scaling, speed, startup, stopping
+from benchmarks import calibration, evaluators, large, quality, scaling, speed, startup, stopping, studies
 from benchmarks.timing import ENGINES
 from pyoed import PyOEDWarning
 from pyoed.engines.selection import get_engine
@@ -22,6 +22,8 @@ SECTIONS = {
     "tilts": quality.tilts,
     "published": quality.published,
     "large": large.rows,
+    "experiments": studies.costs,
+    "heaters": studies.heaters,
     "stopping": stopping.rows,
     "calibration": calibration.gains,
     "posteriors": calibration.posteriors,

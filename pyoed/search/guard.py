@@ -26,7 +26,7 @@ _DOUBT = 1.5  # standard errors by which the tuning aims above a probability, so
 _INSIDE = 1e-5  # of an output's scale: how far inside its limits a design stays, for other integrators
 _ROUNDS = 8
 _SETTLED = 1e-4  # of the scale: the error in the margins that ends the rounds, which aim as far inside
-_RETREATS = ((0, 3e-4, 1.5e-3, 6e-3), (0, 1e-3, 5e-3, 0.02, 0.05, 0.12, 0.25, 0.5))
+_RETREATS = (3e-4, 1e-3, 5e-3)  # shares of the way to the safe controls, after a check has failed
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,19 +97,19 @@ class Guard:
         if not self or not is_steered(self.problem.control_rules) or plan.is_secured:
             return plan
         began, controls = time.perf_counter(), plan.controls
-        for attempt, retreats in enumerate(_RETREATS):
+        for attempt in range(2):
             fine = self.finer(attempt)
             with suppress(Stopped):
                 if judge and not watch.stopped and (gain := judge.steering(controls, plan.picks)):
                     controls = fine._settled(gain, controls, watch, iterations, judge.tolerance)
-            controls = fine._inside(fine._inside(controls))  # the draws that decide change with the controls
-            shares = np.zeros(len(self.problem.programme.arms))
-            for retreat in (*retreats, 1.0) if attempt else retreats:
-                shares = np.where(self.broken(self.toward_safety(controls, shares)), retreat, shares)
-            if not self.broken(found := self.toward_safety(controls, shares)).any():
+            found = controls = fine._inside(fine._inside(controls))  # the draws that decide change with the controls
+            for retreat in _RETREATS:
+                found = self.toward_safety(found, retreat * failing) if (failing := self.broken(found)).any() else found
+            if not self.broken(found).any():
                 break
-        else:
-            found = self.safe
+        else:  # a peak is too brief for the grid
+            found = self._bisected(controls, self.broken, 3 if watch.stopped else 10)
+            found = self.safe if self.broken(found).any() else found
         merit = plan.merit
         with suppress(Stopped):
             merit = judge.merit(found, plan.picks) if judge else merit

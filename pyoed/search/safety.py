@@ -1,6 +1,7 @@
 """Before a search: controls that keep the limits on states and outputs, or why there are none."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,10 +45,13 @@ def guard_for(problem: Problem, engine: str, seed: int, watch: Watch) -> Secured
         if member.constraints
     }
     guard = Guard(problem, trials[0], barriers, seed)
-    guard = Guard(problem, _safest(guard, trials, watch), barriers, seed)
+    guard = replace(guard, safe=_safest(guard, trials, watch))
     if is_steered(rules) and guard.broken(guard.safe).any():  # few draws may have misled
         finer = guard.finer(0).focused(guard.safe)
-        guard = Guard(problem, _safest(finer, [guard.safe, *trials], watch), barriers, seed)
+        guard = replace(guard, safe=_safest(finer, [guard.safe, *trials], watch))
+    for trial in trials[1:3]:  # or the grid has missed a peak
+        if (failing := guard.broken(guard.safe)).any() and (mended := failing > guard.broken(trial)).any():
+            guard = replace(guard, safe=replace(guard, safe=trial).toward_safety(guard.safe, mended * 1.0))
     broken = [(model, limits, share) for model, limits, share in guard.shares(guard.safe) if limits.is_broken(share)]
     if not broken:
         return Secured(guard, _thin_notes(guard))

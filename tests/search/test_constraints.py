@@ -17,7 +17,13 @@ def ramp(prior=RATE, high=4.0, probability=0.9, **changes):
     """y = a * u * t up to t = 2. More input always tells more, so the best design rests on the limit."""
     model = pyoed.Model(lambda t, x, u, p: [p.a * u.u], {"y": 0}, ["a"], ["u"])
     constraints = {"level": Constraint("y", 0, high, probability)}
-    stated = {"controls": {"u": Control(0, 5)}, "constraints": constraints, "budget": 2, "times": [0.5, 1], "horizon": 2}
+    stated = {
+        "controls": {"u": Control(0, 5)},
+        "constraints": constraints,
+        "budget": 2,
+        "times": [0.5, 1],
+        "horizon": 2,
+    }
     return Problem(model, {"a": prior}, {"y": Sensor("y", 0.5)}, **{**stated, **changes})
 
 
@@ -33,7 +39,7 @@ def test_the_share_is_that_of_the_prior(engine):
     assert "'level' (between 0 and 4)" in words and "not 90.00%" in words and ramp().violations(held(1)) == []
 
 
-@pytest.mark.parametrize("criterion", ["eig", "d", "tilt"])
+@pytest.mark.parametrize("criterion", ["eig", "d", "inst"])
 def test_the_best_design_rests_on_the_limit(criterion, engine):
     result = pyoed.optimize(ramp(), criterion, starts=2, engine=engine)
     true = RATE.cdf(2 / result.design.controls["u"][0])
@@ -78,7 +84,9 @@ def test_a_narrow_corridor_is_found():
     """No steady input keeps a leaking tank that near a rising line."""
     model = pyoed.Model(lambda t, x, u, p: [u.u - p.k * x.y], {"y": 0}, ["k"], ["u"])
     constraints = {"track": Constraint(lambda t, x, u, p: x.y - t, -0.06, 0.06)}
-    problem = Problem(model, {"k": 1}, {"y": Sensor("y", 0.1)}, [4], 1, {"u": Control(0, 8, 8)}, constraints=constraints)
+    problem = Problem(
+        model, {"k": 1}, {"y": Sensor("y", 0.1)}, [4], 1, {"u": Control(0, 8, 8)}, constraints=constraints
+    )
     design = pyoed.optimize(problem, "d", starts=2).design
     path = pyoed.trajectories(model, {"k": 1}, np.linspace(0, 4, 2001), design, rtol=1e-10)
     assert 0.059 < np.abs(path["y"] - path["time"]).max() <= 0.06
