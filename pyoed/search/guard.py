@@ -71,12 +71,12 @@ class Guard:
         return self.toward_safety(controls, far) if far.any() else controls
 
     def admitted(self, controls: Array) -> Array:
-        """A start that is far outside the limits, brought near them."""
+        """A start brought inside the limits. From outside, a first step can land where nothing is excited."""
 
         def peaks(trial: Array) -> Array:
-            return np.max([barrier.peaks(trial) for barrier in self.barriers.values()], axis=0) - 0.1
+            return np.max([barrier.peaks(trial) for barrier in self.barriers.values()], axis=0)
 
-        return self._bisected(controls, peaks, 5) if self else controls
+        return self._bisected(controls, peaks, 7) if self else controls
 
     def shares(self, controls: Array) -> list[tuple[str, Limits, Share]]:
         if (key := controls.tobytes()) not in self._checked:
@@ -100,6 +100,7 @@ class Guard:
         for attempt in range(2):
             fine = self.finer(attempt)
             with suppress(Stopped):
+                controls = fine._inside(controls)
                 if judge and not watch.stopped and (gain := judge.steering(controls, plan.picks)):
                     controls = fine._settled(gain, controls, watch, iterations, judge.tolerance)
             found = controls = fine._inside(fine._inside(controls))  # the draws that decide change with the controls

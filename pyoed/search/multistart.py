@@ -67,7 +67,8 @@ class SurrogateStart:
         began = time.perf_counter()
         judge, exact = (SurrogateJudge(self.simulator, spec) for spec in (self.smooth, self.exact))
         try:
-            plan = judge.workable(replace(plan, controls=self.guard.admitted(plan.controls)), self.regimes[0])
+            plan = plan if plan.stages else replace(plan, controls=self.guard.admitted(plan.controls))
+            plan = judge.workable(plan, self.regimes[0])
             if self.screening:
                 return judge.steer(plan, _SCREENING_ITERATIONS, self.watch, self.guard)
             return run_start(judge, exact, plan, self.plain, self.watch, self.guard)
