@@ -11,18 +11,9 @@ from typing import Any
 import numpy as np
 
 from pyoed.arrays import Array, Indices
-from pyoed.bayes.pairwise import (
-    BATCH,
-    BLOCK,
-    PLAIN,
-    Table,
-    likelihoods,
-    load,
-    pack,
-    pair_density,
-    rows,
-    splat,
-)
+from pyoed.bayes import special
+from pyoed.bayes.pairwise import BATCH, PLAIN, Table, likelihoods, pack, pair_density
+from pyoed.bayes.special import BLOCK, load, rows, splat
 from pyoed.numerics import simd
 from pyoed.numerics.cache import kernel, routine
 from pyoed.numerics.density import density_slopes
@@ -76,6 +67,10 @@ def _divergence(shared: Indices, table: Any, values: Array, gains: Array, backs:
                 store(weights, l, load(weights, l) * (load(logs, l) - (evidence + gains[j])) * (1 / mass))
             for r in range(values.shape[1]):
                 family, value, by_value, back = noise[0][r], splat(values[j, r]), splat(0.0), d_readings[part, r]
+                if special.has_slopes(noise[4], noise[0], r):
+                    own = (values[j], weights, live[:count])
+                    d_values[j, r] = special.pull(noise[4], noise, facts, r, own, d_readings[part])
+                    continue
                 for l in live[:count]:
                     at, share = r * width + l, load(weights, l)
                     if family == PLAIN:
@@ -144,8 +139,8 @@ def _promise(
                     for i in range(_NEIGHBOURS):
                         fit = splat(0.0)
                         for c in range(first[sensor], first[sensor + 1]):
-                            outcome = load(outcomes, (j * channels + c) * width + t)
-                            fit += pair_density(noise, c, outcome, facts, (chosen[i] * channels + c) * width + t)
+                            where, at = (j * channels + c) * width + t, (chosen[i] * channels + c) * width + t
+                            fit += pair_density(noise, c, load(outcomes, where), (outcomes, where, width), facts, at)
                         each[i], top = fit, maximum(fit, top)
                     norm, moment = splat(0.0), splat(0.0)
                     for i in range(_NEIGHBOURS):
@@ -165,7 +160,7 @@ def promise(table: Table, values: Array, truths: Indices, noise: Noise, facts: A
     """
     first = np.searchsorted(noise.sensor, np.arange(noise.sensor[-1] + 2)).astype(np.int64)
     shared, sums = counter(), np.zeros((_PARTS, len(first) - 1, facts.shape[2]))
-    given = (table.packed, np.ascontiguousarray(values), truths, (pack(noise), first, facts, outcomes), sums)
+    given = (table.packed, np.ascontiguousarray(values), truths, (pack(noise), first, facts, outcomes.ravel()), sums)
 
     def work() -> None:
         own = (np.empty(_NEIGHBOURS, dtype=np.int64), np.empty(BLOCK * (_NEIGHBOURS + 1)))

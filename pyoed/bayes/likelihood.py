@@ -10,6 +10,7 @@ import numpy as np
 
 from pyoed.arrays import Array
 from pyoed.numerics.families import Family
+from pyoed.problem.coupling import swing
 from pyoed.problem.noise import Noise
 
 FEW_COUNTS = 0.25  # added to a Poisson rate in `stabilised`, which would else be infinitely steep at zero
@@ -42,6 +43,8 @@ def likelihood_about(noise: Noise, values: Array, points: Array, rows: Array, sl
         height = log_likelihood(noise, values, rows)
         slope = np.einsum("jr,jrd->jd", score(noise, values, rows), slopes)
         bend = np.where(np.isnan(values), 0, _bend(noise, values, rows))
+        if noise.is_special:
+            slopes = np.where(noise.special[:, None], misfit_slopes(noise, values, rows, slopes), slopes)
         curvature = (slopes * bend[:, :, None]).transpose(0, 2, 1) @ slopes
         sound = np.isfinite(height + slope.sum(axis=1) + curvature.sum(axis=(1, 2)))
     slope[~sound], curvature[~sound] = 0, 0
@@ -49,13 +52,50 @@ def likelihood_about(noise: Noise, values: Array, points: Array, rows: Array, sl
 
 
 def _bend(noise: Noise, values: Array, rows: Array) -> Array:
-    """The Fisher information or, under heavy tails, the weights of iteratively reweighted least squares."""
+    """The Fisher information or, under heavy tails, the weights of iteratively reweighted least squares.
+
+    For a `special` row it is about its misfit.
+    """
     student, laplace = noise.family == Family.STUDENT, noise.family == Family.LAPLACE
+    information = np.where(noise.special, 1, noise.information(rows)) if noise.is_special else noise.information(rows)
     if not (student | laplace).any():
-        return noise.information(rows)
+        return information
     errors = np.abs(values - rows) / noise.scale(rows)
     weights = [(noise.df + 3) / (np.maximum(noise.df, 1) + errors**2), 1 / np.maximum(errors, 1e-4)]
-    return noise.information(rows) * np.select([student, laplace], weights, 1)
+    return information * np.where(values < noise.limit, 1, np.select([student, laplace], weights, 1))
+
+
+def misfits(noise: Noise, values: Array, rows: Array) -> Array:
+    """For `special` rows: coordinates in which the likelihood of `values` is about one unit wide.
+
+    They are the standardised residual, and the logarithm of the scale. Below a limit, the likelihood is
+    `exp(-misfit**2 / 2)`. The row over its scale would not do, since it swings with the scale.
+    """
+    (location, spread), scale, own = noise.information_factors(), noise.scale(rows), noise.scaled
+    found = -np.sqrt(location) * noise.errors(values, rows)
+    found[..., own + 1] = np.sqrt(spread[own] / 2) * np.log(scale[..., own])
+    if len(own := noise.limited):
+        walls = np.sqrt(-2 * noise.below(rows, scale)[1])
+        found[..., own] = np.where(values[..., own] < noise.limit[own], walls, found[..., own])
+    return found
+
+
+def misfit_slopes(noise: Noise, values: Array, rows: Array, slopes: Array) -> Array:
+    """The derivatives of `misfits` [count, rows, dimension], from those of the rows."""
+    (location, spread), scale, own = noise.information_factors(), noise.scale(rows), noise.scaled
+    errors, shifts, growths = noise.errors(values, rows), slopes / scale[..., None], noise.growth(rows)[..., None] * slopes
+    growths[:, own] += growths[:, own + 1]
+    found = np.sqrt(location)[:, None] * (shifts + errors[..., None] * growths)
+    for block in noise.blocks:
+        index, whitening = block.rows, block.whitening(scale)
+        found[:, index] = whitening @ shifts[:, index] + swing(whitening, errors[:, index]) @ growths[:, index]
+    found[:, own + 1] = np.sqrt(spread[own] / 2)[:, None] * growths[:, own]
+    if len(own := noise.limited):
+        z, chance, slope = noise.below(rows, scale)
+        steepness = slope / np.sqrt(np.maximum(-2 * chance, 1e-300))
+        walls = steepness[..., None] * (shifts[:, own] + z[..., None] * growths[:, own])
+        found[:, own] = np.where((values[..., own] < noise.limit[own])[..., None], walls, found[:, own])
+    return found
 
 
 def stabilised(noise: Noise, rows: Array) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ import numpy as np
 
 from pyoed.arrays import Array, Indices, Mask
 from pyoed.bayes.experiment import Experiment
-from pyoed.bayes.likelihood import frame, log_likelihood, score, stabilised
+from pyoed.bayes.likelihood import frame, log_likelihood, misfit_slopes, misfits, score, stabilised
 from pyoed.problem.noise import Noise
 from pyoed.problem.prior import ContinuousPrior
 
@@ -60,9 +60,12 @@ class Posteriors:
         return self.exposure * rows, self.exposure[:, :, None] * slopes
 
     def lifted(self, normals: Array, rows: Array) -> tuple[Array, Array]:
-        """The points (z, r), and the derivative of r in the rows."""
+        """The points (z, r), and the derivative of r in the rows that are not `special`."""
         weights = np.sqrt(self.power) * ~np.isnan(self.values)
         levels, steepness = stabilised(self.noise, rows)
+        if self.noise.is_special:
+            levels = np.where(self.noise.special & (weights > 0), misfits(self.noise, self.values, rows), levels)
+            levels = np.where(weights > 0, levels, 0)
         return np.concatenate([normals, weights * levels], axis=1), weights * steepness
 
 
@@ -92,12 +95,18 @@ def locate(target: Posteriors, normals: Array, known: tuple[Array, Array] | None
     rows, slopes = known or target.linearise(normals)
     place, steepness = target.lifted(normals, rows)
     scaled, fit = steepness[:, :, None] * slopes, log_likelihood(target.noise, target.values, rows)
-    force = np.where(steepness > 0, target.power * score(target.noise, target.values, rows) / steepness, 0)
-    sound = np.isfinite(fit + force.sum(axis=1) + (scaled**2).sum(axis=(1, 2)))
-    scaled[~sound], force[~sound] = 0, 0
+    scores, lean = target.power * score(target.noise, target.values, rows), -normals
+    force = np.where(steepness > 0, scores / steepness, 0)
+    if target.noise.is_special:  # such rows move each other's levels, so their force acts on the normals
+        special = target.noise.special & ~np.isnan(target.values)
+        own = np.sqrt(target.power) * misfit_slopes(target.noise, target.values, rows, slopes)
+        scaled, force = np.where(special[:, :, None], own, scaled), np.where(special, 0, force)
+        lean = lean + _along(slopes, np.where(special, scores, 0))
+    sound = np.isfinite(fit + force.sum(axis=1) + lean.sum(axis=1) + (scaled**2).sum(axis=(1, 2)))
+    scaled[~sound], force[~sound], lean[~sound] = 0, 0, 0
     tangent, volume = frame(scaled)
     height = np.where(sound, target.power * fit - 0.5 * (normals**2).sum(axis=1) - volume, -np.inf)
-    pull = _along(tangent, np.concatenate([-normals, force], axis=1))
+    pull = _along(tangent, np.concatenate([lean, force], axis=1))
     return Points(normals.copy(), rows, slopes, place, tangent, pull, fit, height)
 
 

@@ -9,14 +9,13 @@ from typing import Any
 import numpy as np
 
 from pyoed.arrays import Array, Indices
+from pyoed.bayes import special
+from pyoed.bayes.special import BLOCK, load, splat
 from pyoed.numerics.cache import inlined, kernel, routine
-from pyoed.numerics.density import POISSON, describe, log_density
-from pyoed.numerics.simd import claim, largest, log, maximum, rough_exp, store, total, vector_tools
+from pyoed.numerics.density import POISSON, SCALE, describe, log_density
+from pyoed.numerics.simd import claim, largest, log, maximum, rough_exp, store, total
 from pyoed.numerics.threads import counter, scratch, together
 from pyoed.problem.noise import Noise
-
-BLOCK = 32
-splat, load, rows = vector_tools(BLOCK)
 
 PLAIN = -1
 """In place of a family: Gaussian noise of constant variance, whose only fact is the reading / (sqrt(2) sigma)."""
@@ -27,22 +26,29 @@ BATCH = 8
 """Experiments that share one pass over the draws."""
 
 
-def pack(noise: Noise) -> tuple[Indices, Array, Array, Array]:
-    """The channels' families, additive and proportional scales and df. A plain one has 1 / (sqrt(2) sigma) for df."""
+def pack(noise: Noise, ramps: Array | None = None) -> tuple[Indices, Array, Array, Array, Array | None]:
+    """The channels' families, additive and proportional scales and df, and `special.pack` or None.
+
+    A plain channel has 1 / (sqrt(2) sigma) for df.
+    """
     families = np.where(noise.plain, PLAIN, noise.family).astype(np.int64)
     shapes = np.divide(math.sqrt(0.5), noise.additive, out=noise.df.astype(float), where=noise.plain)
-    return families, noise.additive, noise.proportional, shapes
+    extras = special.pack(noise, families, ramps) if noise.is_special else None
+    return families, noise.additive, noise.proportional, shapes, extras
 
 
 @kernel
 def _describe(noise: Any, facts: Array) -> None:
-    family, additive, proportional, shape = noise
+    family, additive, proportional, shape, extras = noise
     plane, width = facts[0].size, facts.shape[2]
     for row in range(facts.shape[1]):
         c = row % len(family)
         for at in range(row * width, (row + 1) * width, BLOCK):
             if family[c] == PLAIN:
                 store(facts, at, load(facts, at) * shape[c])
+                continue
+            if special.applies(extras, family[c]) and family[c] == SCALE:
+                special.widen(extras, facts, at - width, at)
                 continue
             centre, inverse, log_scale, growth = describe(family[c], additive[c], proportional[c], load(facts, at))
             store(facts, at, centre)
@@ -59,19 +65,27 @@ def facts_of(noise: Noise, readings: Array) -> Array:
     count = readings.shape[1]
     blocks = math.ceil(count / BLOCK)
     blocks += blocks % 16 == 0  # else all rows would compete for the same lines of the processor's cache
-    facts = np.empty((1 if noise.is_plain else 4, len(readings), BLOCK * blocks))
+    further = special.planes(noise) if noise.is_special else 0
+    facts = np.empty((1 if noise.is_plain else 4 + further, len(readings), BLOCK * blocks))
     facts[0, :, :count], facts[0, :, count:] = readings, readings[:, -1:]
     _describe(pack(noise), facts)
+    if further and len(readings):
+        special.describe(noise, facts.reshape(len(facts), -1, len(noise.family), facts.shape[2]).swapaxes(2, 3))
     return facts
 
 
 @inlined
-def pair_density(noise: Any, c: int, value: Any, facts: Array, at: int) -> Any:
-    """The log density of `value` on channel c, for the block of facts at a flat index, up to a constant."""
+def pair_density(noise: Any, c: int, value: Any, values: Any, facts: Array, at: int) -> Any:
+    """The log density of `value` on channel c, for the block of facts at a flat index, up to a constant.
+
+    `values` says where its neighbours are, as for `special.coupled_pull`.
+    """
     family = noise[0][c]
     if family == PLAIN:
         error = value * noise[3][c] - load(facts, at)
         return -(error * error)
+    if special.applies(noise[4], family):
+        return special.density(noise[4], family, c, value, values, facts, at)
     plane = facts.shape[1] * facts.shape[2]
     return log_density(
         family, noise[3][c], value, load(facts, at), load(facts, plane + at), load(facts, 2 * plane + at)
@@ -99,6 +113,8 @@ def _ceiling(noise: Any, r: int, value: Any, boxes: Array, at: int) -> Any:
     if family == PLAIN:
         return -((value - nearest) * (value - nearest))
     log_scale = log(nearest) if family == POISSON else load(boxes, 2 * plane + at)
+    if special.applies(noise[4], family):
+        return special.ceiling(noise[4], family, r, value, (nearest, load(boxes, plane + at), log_scale))
     return log_density(family, noise[3][r], value, nearest, load(boxes, plane + at), log_scale)
 
 
@@ -111,7 +127,7 @@ def likelihoods(table: Any, values: Array, left_out: Indices, cutoff: float, out
     """
     noise, facts, log_masses, boxes, heaviest = table
     peaks, tops, firsts = survey
-    width, blocks = facts.shape[2], facts.shape[2] // BLOCK
+    width, blocks, flat = facts.shape[2], facts.shape[2] // BLOCK, values.reshape(-1)
     for j in range(len(values)):
         for start in range(0, blocks, BLOCK):
             ceiling = load(heaviest, start)
@@ -131,7 +147,8 @@ def likelihoods(table: Any, values: Array, left_out: Indices, cutoff: float, out
             l, fit = block * BLOCK, splat(0.0)
             for r in range(values.shape[1]):
                 if values[j, r] == values[j, r]:
-                    fit += pair_density(noise, r, splat(values[j, r]), facts, r * width + l)
+                    where = (flat, j * values.shape[1] + r, 1)
+                    fit += pair_density(noise, r, splat(values[j, r]), where, facts, r * width + l)
             store(out, j * width + l, fit)
             if len(left_out) and left_out[j] // BLOCK == block:
                 out[j, left_out[j]] = ABSENT
@@ -161,7 +178,7 @@ def _evidence(
 class Table:
     """The readings [rows, draws] of weighted parameter draws. Near draws should be neighbours, for speed."""
 
-    def __init__(self, noise: Noise, readings: Array, masses: Array) -> None:
+    def __init__(self, noise: Noise, readings: Array, masses: Array, ramps: Array | None = None) -> None:
         self.noise, self.draws = noise, len(masses)
         facts = facts_of(noise, readings)
         log_masses = np.full(facts.shape[2], ABSENT)
@@ -169,7 +186,7 @@ class Table:
         blocks = BLOCK * math.ceil(facts.shape[2] / BLOCK**2)
         boxes, heaviest = np.ones((2 if noise.is_plain else 4, len(readings), blocks)), np.full(blocks, ABSENT)
         _enclose(facts, log_masses, boxes, heaviest)
-        self.packed = (pack(noise), facts, log_masses, boxes, heaviest)
+        self.packed = (pack(noise, ramps), facts, log_masses, boxes, heaviest)
 
     def log_evidence(self, values: Array, left_out: Indices | None = None) -> Array:
         """`ln sum(masses * likelihood)` of each experiment, perhaps with one draw `left_out` of each sum."""

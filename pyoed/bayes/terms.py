@@ -66,6 +66,6 @@ class BelowFloor:
 def linearised(experiment: Experiment, prior: ContinuousPrior, draws: Draws, noises: Sequence[Noise]) -> list[Array]:
     """Under each noise, the gain of the model linearised about each draw at which it has a derivative."""
     rows, slopes = experiment.linearise(draws.nodes, prior.jacobian(draws.labels, draws.normals))
-    scaled = [np.sqrt(experiment.chances * noise.information(rows))[:, :, None] * slopes for noise in noises]
+    scaled = [np.sqrt(experiment.chances)[:, None] * noise.weighted(rows, slopes) for noise in noises]
     sound = np.isfinite(np.square(scaled).sum(axis=(0, 2, 3)))
     return [frame(each[sound])[1] for each in scaled]

@@ -6,7 +6,7 @@ from pyoed.numerics.cache import inlined
 from pyoed.numerics.families import LEAST_RATE, Family
 from pyoed.numerics.simd import absolute, if_less, log, maximum, sqrt
 
-GAUSSIAN, STUDENT, LAPLACE, POISSON = (int(family) for family in Family)
+GAUSSIAN, STUDENT, LAPLACE, POISSON, SCALE = (int(family) for family in Family)
 
 
 @inlined

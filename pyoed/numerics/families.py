@@ -11,3 +11,4 @@ class Family(IntEnum):
     STUDENT = 1
     LAPLACE = 2
     POISSON = 3
+    SCALE = 4  # no distribution: the channel holds the log scale of the one before it

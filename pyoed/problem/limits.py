@@ -20,6 +20,7 @@ LIMITS = {
     "prior nodes": 5_000,
     "noise nodes": 31,
     "replicates": 100,
+    "correlated outputs with relative noise": 12,
     "prior samples": 1_000_000,
     "stored readings": 50_000_000,  # times x sensor outputs x trajectories held at once
 }

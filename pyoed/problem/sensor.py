@@ -7,16 +7,19 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pyoed.arrays import Array
+from pyoed.arrays import Array, Mask
 from pyoed.errors import InputError, InputTypeError
 from pyoed.messages import unknown
 from pyoed.problem.checks import as_array, as_count, as_number, as_symmetric, as_times, as_vector, cholesky
+from pyoed.problem.coupling import places_in
 from pyoed.problem.limits import check_size
 from pyoed.problem.model import Model
 from pyoed.problem.statement import Statement
 
 Output: TypeAlias = str | Callable[..., Any]
-NOISES = ("gaussian", "laplace", "poisson")
+Size: TypeAlias = ArrayLike | Output | Sequence[float | Output]
+NOISES = ("gaussian", "lognormal", "laplace", "loglaplace", "poisson")
+_OF_LOGARITHM = {"lognormal": "gaussian", "loglaplace": "laplace"}
 
 
 @dataclass(frozen=True)
@@ -34,12 +37,14 @@ class Sensor(Statement):
 
     Args:
         output: a state's name or a function `(t, x, u, p)`. A list of them is one vector reading.
-        sigma: the additive standard deviation, one for all outputs or one each.
-        relative: the proportional standard deviation.
+        sigma: the additive standard deviation, one for all outputs or one each. Where it is unknown, it is a
+            parameter's name or a function `(t, x, u, p)`.
+        relative: the proportional standard deviation, given likewise.
         cost: what one reading takes from the problem's budget.
         budget: the most readings of this sensor.
-        covariance: instead of `sigma`, the covariance of a Gaussian vector reading.
-        noise: "gaussian", "laplace", `StudentT(df)`, or "poisson" for counts whose mean is the output.
+        covariance: instead of `sigma`, the covariance of a Gaussian vector reading. `relative` adds to its diagonal.
+        noise: "gaussian", "laplace", `StudentT(df)`, or "poisson" for counts whose mean is the output. With
+            "lognormal" and "loglaplace" the output is the median, and `sigma` that of the natural logarithm.
         window: `(start, end)` or a list of such pairs; the sensor is read only inside them.
         required: candidate times at which it must be read. These readings are paid from the budget.
         replicates: the most readings that a design may take at one time.
@@ -49,8 +54,8 @@ class Sensor(Statement):
     def __init__(
         self,
         output: Output | Sequence[Output],
-        sigma: ArrayLike | None = None,
-        relative: ArrayLike = 0,
+        sigma: Size | None = None,
+        relative: Size = 0,
         cost: float = 1,
         budget: float | None = None,
         *,
@@ -64,7 +69,7 @@ class Sensor(Statement):
         self.output = output
         self.is_vector = isinstance(output, list | tuple)
         self.outputs: list[Any] = list(output) if isinstance(output, list | tuple) else [output]
-        if not self.outputs or not all(isinstance(item, str) or callable(item) for item in self.outputs):
+        if not self.outputs or not all(map(_is_traced, self.outputs)):
             raise InputTypeError(
                 f"A sensor's output is a state's name, a function (t, x, u, p) or a list of them; got {output!r}."
             )
@@ -75,10 +80,15 @@ class Sensor(Statement):
         self.sigma = sigma
         self.relative = relative
         self.covariance = covariance
-        self.relatives = self._per_output("relative", relative)
-        if (self.relatives < 0).any():
+        self.detection_limit = detection_limit
+        self.relatives = self._sizes("relative", relative)
+        """For each output a number, a name or a function. So are `sigmas`."""
+        if any(not _is_traced(each) and each < 0 for each in self.relatives):
             raise InputError(f"A sensor's relative noise must be at least 0, got {relative!r}.")
-        self.sigmas, self.mixing = self._additive_noise()
+        self._check_pairings()
+        self.sigmas, self.mixing, self.coupling = self._additive_noise()
+        self.limits = self._limits()
+        """The detection limit of each output, or -inf."""
         self.cost = as_number("A sensor's cost", cost, above=0)
         self.budget = None if budget is None else as_number("A sensor's budget", budget, least=0)
         self.window = window
@@ -86,55 +96,138 @@ class Sensor(Statement):
         self.required = as_times("A sensor's required times", required, limit="candidate times")
         self.replicates = as_count("A sensor's replicates", replicates)
         check_size("replicates", self.replicates)
-        self.detection_limit = detection_limit
-        if detection_limit is not None:
-            raise InputError("Readings below a detection limit are not modelled. Drop detection_limit.")
 
-    def _per_output(self, what: str, values: Any) -> Array:
-        vector = as_vector(f"A sensor's {what}", values)
-        if len(vector) not in (1, len(self.outputs)):
-            raise InputError(f"A sensor has {len(self.outputs)} output(s) but {len(vector)} values of {what}.")
-        return np.broadcast_to(vector, len(self.outputs)).copy()
+    def _is_outdated(self) -> bool:
+        return "limits" not in self.__dict__
 
-    def _additive_noise(self) -> tuple[Array, Array]:
-        """The standard deviation of each independent channel, and the matrix from channels to outputs."""
-        size = len(self.outputs)
-        if self.noise == "poisson":
-            if self.sigma is not None or self.covariance is not None or self.relatives.any():
-                raise InputError("The mean of a Poisson count fixes its noise. Drop sigma, relative and covariance.")
-            return np.zeros(size), np.eye(size)
+    @property
+    def is_logarithmic(self) -> bool:
+        return self.noise in _OF_LOGARITHM
+
+    @property
+    def shape(self) -> str | StudentT:
+        """The kind of noise that is added to the output, or to its logarithm."""
+        return _OF_LOGARITHM.get(self.noise, self.noise) if isinstance(self.noise, str) else self.noise
+
+    @property
+    def unit(self) -> float:
+        """The scale of that kind's density at a standard deviation of one."""
+        if isinstance(self.noise, StudentT):
+            return float(np.sqrt((self.noise.df - 2) / self.noise.df))
+        return float(np.sqrt(0.5)) if self.shape == "laplace" else 1.0
+
+    @property
+    def scaled(self) -> Mask:
+        """The outputs whose noise has a size that the model computes, as a further output."""
+        free = [_is_traced(a) or _is_traced(b) for a, b in zip(self.sigmas, self.relatives, strict=True)]
+        censored = np.isfinite(self.limits) & [each != 0 for each in self.relatives]
+        return np.array(free) | censored | self.coupling.any()
+
+    def _per_output(self, what: str, values: Sequence[Any]) -> list[Any]:
+        if len(values) not in (1, len(self.outputs)):
+            raise InputError(f"A sensor has {len(self.outputs)} output(s) but {len(values)} values of {what}.")
+        return list(values) * (len(self.outputs) // len(values))
+
+    def _sizes(self, what: str, given: Any) -> list[Any]:
+        items = list(given) if isinstance(given, list | tuple) else [given]
+        if not any(map(_is_traced, items)):
+            return self._per_output(what, as_vector(f"A sensor's {what}", given).tolist())
+        return self._per_output(
+            what, [each if _is_traced(each) else as_number(f"A sensor's {what}", each) for each in items]
+        )
+
+    def _check_pairings(self) -> None:
+        relative = any(self.relatives)
+        if self.noise == "poisson" and (self.sigma is not None or self.covariance is not None or relative):
+            raise InputError("The mean of a Poisson count fixes its noise. Drop sigma, relative and covariance.")
+        if self.is_logarithmic and relative:
+            raise InputError(
+                f"{self.noise!r} noise is proportional already: sigma=0.1 is about 10% of the output. Drop relative."
+            )
+        if self.covariance is not None and self.sigma is not None:
+            raise InputError("covariance states the additive noise in full, with sigma**2 on its diagonal. Drop sigma.")
+        if self.covariance is not None and self.shape != "gaussian":
+            raise InputError("A covariance states Gaussian or lognormal noise. Drop noise, or give sigma instead.")
+        if self.detection_limit is None:
+            return
         if self.covariance is not None:
-            if self.sigma is not None or self.relatives.any() or self.noise != "gaussian":
-                raise InputError("covariance states a constant Gaussian noise in full. Drop sigma, relative and noise.")
+            raise InputError(
+                "A detection limit needs independent outputs: the chance that several correlated ones lie below "
+                "their limits has no closed form. Give sigma in place of covariance."
+            )
+        if self.shape not in ("gaussian", "laplace"):
+            raise InputError(
+                "A detection limit needs Gaussian, lognormal, Laplace or log-Laplace noise, for which the information "
+                "of a censored reading has a closed form. For heavy tails, use noise='laplace'."
+            )
+
+    def _additive_noise(self) -> tuple[list[Any], Array, Array]:
+        """Each channel's standard deviation; the matrix from channels to outputs; and the channels' covariances.
+
+        A constant covariance is whitened away. With relative noise no constant matrix does that, and it stays.
+        """
+        size = len(self.outputs)
+        apart = np.eye(size), np.zeros((size, size))
+        if self.noise == "poisson":
+            return [0.0] * size, *apart
+        if self.covariance is not None:
             what = "A sensor's covariance"
-            return np.ones(size), cholesky(what, as_symmetric(what, self.covariance, size))
+            matrix = as_symmetric(what, self.covariance, size)
+            root, coupling = cholesky(what, matrix), np.tril(matrix, -1)
+            if not any(self.relatives):
+                return [1.0] * size, root, apart[1]
+            check_size("correlated outputs with relative noise", places_in(coupling).max() + 1)
+            return np.sqrt(np.diag(matrix)).tolist(), apart[0], coupling
         if self.sigma is None:
             raise InputTypeError("A sensor needs its noise: give sigma, or covariance, or noise='poisson'.")
-        sigmas = self._per_output("sigma", self.sigma)
-        if (sigmas <= 0).any():
+        sigmas = self._sizes("sigma", self.sigma)
+        if any(not _is_traced(each) and each <= 0 for each in sigmas):
             raise InputError(
                 f"A sensor's sigma must be positive, got {self.sigma}: a reading without noise is infinitely "
-                "informative. For purely proportional noise, give the detection limit as sigma."
+                "informative. For purely proportional noise, use noise='lognormal', or a small sigma."
             )
-        return sigmas, np.eye(size)
+        return sigmas, *apart
+
+    def _limits(self) -> Array:
+        if self.detection_limit is None:
+            return np.full(len(self.outputs), -np.inf)
+        given = as_vector("A sensor's detection_limit", self.detection_limit)
+        if self.is_logarithmic and (given <= 0).any():
+            raise InputError(
+                f"No reading with {self.noise!r} noise lies below {given.min():g}. Give a positive detection_limit."
+            )
+        return np.array(self._per_output("detection_limit", given.tolist()))
 
     def traced(self, name: str, model: Model) -> list[tuple[str, Output]]:
-        """What a problem traces for each of this sensor's channels, with the words by which an error names it."""
-        return [(f"the output of sensor {name!r}", output) for output in self.outputs]
+        """What a problem traces for each of this sensor's channels, with the words by which an error names it.
+
+        The square of the noise's scale follows each output that is `scaled`.
+        """
+        found: list[tuple[str, Output]] = []
+        for output, sigma, relative, scaled in zip(self.outputs, self.sigmas, self.relatives, self.scaled, strict=True):
+            found.append((f"the output of sensor {name!r}", output))
+            if scaled:
+                found.append((f"the noise of sensor {name!r}", _squared_scale(model, output, sigma, relative, self.unit)))
+        return found
 
     def repeated(self, count: int) -> "Sensor":
         """A sensor that costs and tells as much as `count` independent readings. It serves design, not data."""
         if count == 1:
             return self
-        cost = self.cost * count
-        if self.noise == "gaussian" and not self.relatives.any() and self.detection_limit is None:
-            if self.covariance is None:
-                return self.replace(cost=cost, sigma=self.sigmas / np.sqrt(count))
-            return self.replace(cost=cost, covariance=self.mixing @ self.mixing.T / count)
+        changes: dict[str, Any] = {"cost": self.cost * count}
+        covariance = None if self.covariance is None else np.atleast_2d(np.array(self.covariance, dtype=float))
+        if self.shape == "gaussian" and not (any(self.relatives) or self.scaled.any() or self.limits.max() > -np.inf):
+            if covariance is None:
+                return self.replace(**changes, sigma=np.array(self.sigmas) / np.sqrt(count))
+            return self.replace(**changes, covariance=covariance / count)
         check_size("sensor outputs", count * len(self.outputs), "Each repeat of this noise counts as one. Use fewer.")
-        sigma = None if self.sigma is None else np.tile(self.sigmas, count)
         return self.replace(
-            output=self.outputs * count, cost=cost, sigma=sigma, relative=np.tile(self.relatives, count)
+            **changes,
+            output=self.outputs * count,
+            sigma=None if self.sigma is None else self.sigmas * count,
+            relative=self.relatives * count,
+            covariance=None if covariance is None else np.kron(np.eye(count), covariance),
+            detection_limit=None if self.detection_limit is None else np.tile(self.limits, count),
         )
 
     def labels(self, name: str) -> list[str]:
@@ -143,6 +236,34 @@ class Sensor(Statement):
             return [name]
         named = [item for item in self.outputs if isinstance(item, str)]
         return [f"{name}[{item if named.count(item) == 1 else position}]" for position, item in enumerate(self.outputs)]
+
+
+def _is_traced(item: Any) -> bool:
+    return isinstance(item, str) or callable(item)
+
+
+def _squared_scale(model: Model, output: Output, sigma: Any, relative: Any, unit: float) -> Output:
+    def size(given: Any, *point: Any) -> Any:
+        if not isinstance(given, str):
+            return given(*point) if callable(given) else given
+        if given in model.parameters:
+            return point[3][given]
+        try:
+            return model.output(given)(*point)  # an SBML model has ids and formulas too
+        except InputError as error:
+            if type(model).output is not Model.output:
+                raise
+            advice = "An unknown noise is one of the Model's parameters, with a prior."
+            raise InputError(f"{unknown('parameter', given, model.parameters)} {advice}") from error
+
+    def squared(*point: Any) -> Any:
+        variance = size(sigma, *point) ** 2
+        if relative != 0:
+            level = (model.output(output) if isinstance(output, str) else output)(*point)
+            variance = variance + (size(relative, *point) * level) ** 2
+        return unit**2 * variance
+
+    return squared
 
 
 def _as_windows(window: Any) -> Array:

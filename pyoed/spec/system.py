@@ -11,8 +11,8 @@ import casadi as ca
 import numpy as np
 
 from pyoed.arrays import Array, Mask
-from pyoed.numerics.families import LEAST_RATE, Family
-from pyoed.problem.noise import BLIND, Noise
+from pyoed.problem.noise import Noise
+from pyoed.spec.channels import channels, weighted
 from pyoed.spec.symbols import Symbols, along, as_function, column
 from pyoed.spec.timeline import Phase
 
@@ -110,15 +110,15 @@ class System:
 
 
 def whitened(output: Any, noise: Noise) -> Any:
-    """The sensors' outputs as independent channels."""
+    """The sensors' outputs as the channels of `noise`."""
     symbols = output.sx_in()
-    return as_function(symbols, ca.sparsify(ca.DM(np.tril(np.linalg.inv(noise.mixing)))) @ output(*symbols))
+    return as_function(symbols, channels(noise, output(*symbols)))
 
 
 def tangent(system: System, noise: Noise | None = None) -> System:
     """The system with its derivative along a direction of the parameters.
 
-    With `noise`, each `dh` is multiplied by the root of its channel's information, so that a Fisher matrix is a
+    With `noise`, `dh` is multiplied by the root of the channels' information, so that a Fisher matrix is a
     plain sum of products.
     """
     dynamics, symbols = system.dynamics, system.symbols
@@ -132,7 +132,6 @@ def tangent(system: System, noise: Noise | None = None) -> System:
     rate, output, surface = (function(*symbols) for function in (dynamics.rate, system.output, dynamics.surface))
     jump, drift, lag = dynamics.passage(symbols)
     moved = slope(jump[1 + dynamics.modes :]) + ca.if_else(lag != 0, drift * (lag * slope(surface)), 0)
-    weights = 1 if noise is None else ca.sqrt(_information(noise, output))
     watch = dynamics.watch
     if watch is not None:
         seed = watch.sx_in(5)
@@ -144,19 +143,5 @@ def tangent(system: System, noise: Noise | None = None) -> System:
         watch,
         dynamics.decisive,
     )
-    outputs = as_function(wider, column([output, weights * slope(output)]))
+    outputs = as_function(wider, column([output, slope(output) if noise is None else weighted(noise, output, slope(output))]))
     return System(extended, outputs, system.sizes, system.floors, system)
-
-
-def _information(noise: Noise, readings: Any) -> Any:
-    """`Noise.information`, symbolically."""
-    location, spread = noise.information_factors()
-    terms = []
-    for c, reading in enumerate(ca.vertsplit(readings)):
-        additive, proportional = float(noise.additive[c]), float(noise.proportional[c])
-        if noise.family[c] == Family.POISSON:
-            terms.append(ca.if_else(reading < 0, BLIND, 1 / (ca.fmax(reading, 0) + LEAST_RATE)))
-        else:
-            variance = additive**2 + (proportional * reading) ** 2
-            terms.append((location[c] + spread[c] * (proportional**2 * reading) ** 2 / variance) / variance)
-    return ca.vertcat(*terms)
