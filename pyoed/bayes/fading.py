@@ -4,8 +4,12 @@ At level λ the additive noise of a fading row has grown by about e^λ, and a co
 gain falls at the rate of a posterior covariance: for Gaussian noise the variance of the standardised noise (Guo,
 Shamai and Verdú 2005). Differentiating the entropy of y = g + scale(g, λ) e gives the same for every continuous
 family, as Cov(-∂ ln p(y | g) / ∂y, ∂y / ∂λ). For counts it is twice the posterior mean of g ln(g / mean g).
+
+At a detection limit, values also flow between the hidden and the seen. With h the density at the limit over the
+chance of lying below it, a hidden value adds minus the posterior mean of h (∂y / ∂λ) ln(h / mean h).
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,10 +20,14 @@ from pyoed.arrays import Array, Mask
 from pyoed.bayes.experiment import Draws, Experiment
 from pyoed.bayes.likelihood import FEW_COUNTS, frame, score, stabilised
 from pyoed.bayes.manifold import Points, Posteriors
+from pyoed.numerics.families import Family
 from pyoed.problem.noise import Noise, rate
 from pyoed.problem.prior import ContinuousPrior
 
 _STIFF = 32  # a direction counts as stiff from about this ratio of the prior's variance to the posterior's
+STIFFON = 1
+_STEP = 1e-4  # of the level, for a central difference
+_RARE = 6.0  # the logarithm of a hazard is cut off this far below one over the scale
 
 
 class Record(NamedTuple):
@@ -30,6 +38,7 @@ class Record(NamedTuple):
     stiff_first: Array  # their swings in the directions where the posterior is far narrower than the prior
     stiff_second: Array
     linear: Array  # [chains]: its mean is the linearised model's rate, and it shares most of the estimate's noise
+    hazards: Array  # [chains, rows], zero unless a value is hidden; without columns for ordinary noise
 
 
 class Fading:
@@ -38,7 +47,7 @@ class Fading:
     def __init__(self, experiment: Experiment, rows: Mask, quiet: Array) -> None:
         self.experiment, self.rows = experiment, rows
         self._counts = rows & experiment.noise.counts
-        self._quiet = np.where(rows & ~self._counts, quiet, 0)
+        self._quiet = np.where(rows & ~self._counts & (experiment.noise.family != Family.SCALE), quiet, 0)
 
     def at(self, level: float | Array) -> tuple[Noise, Array]:
         """The noise and the factor on the rows, at one level or at levels [chains, 1]."""
@@ -59,15 +68,53 @@ class Fading:
         The second array adds a term that vanishes on average in a linear model. Its rate is that of `Record.linear`.
         """
         noise, exposure = self.at(level)
-        scaled = (taken * exposure * stabilised(noise, exposure * rows)[1])[:, :, None] * slopes
+        if noise.is_special:
+            scaled = self._weighted(level, rows, slopes, taken)
+        else:
+            scaled = (taken * exposure * stabilised(noise, exposure * rows)[1])[:, :, None] * slopes
         sound = np.isfinite((scaled**2).sum(axis=(1, 2)))
         tangent, gain = frame(np.where(sound[:, None, None], scaled, 0))
         root, gain = tangent[:, : normals.shape[1]], np.where(sound, gain, np.nan)
         learnt = (normals**2 - 1 - (normals[:, None] @ root)[:, 0] ** 2).sum(axis=1) + (root**2).sum(axis=(1, 2))
         return gain, gain + learnt / 2
 
+    def _weighted(self, level: float | Array, rows: Array, slopes: Array, taken: Mask) -> Array:
+        """The slopes in units of `special` noise. Rare counts, which no linear model describes, count for less."""
+        noise, exposure = self.at(level)
+        rows, exposure = exposure * rows, exposure * taken
+        share = np.where(noise.counts, rate(rows) / (rate(rows) + FEW_COUNTS), 1)
+        return (exposure * share)[..., None] * noise.weighted(rows, slopes)
+
+    def _special_record(self, target: Posteriors, levels: Array, points: Points) -> Record:
+        noise, rows, values, normals = target.noise, points.rows, target.values, points.normals
+        taken, scale, rising = ~np.isnan(values), noise.scale(rows), (np.exp(levels)[:, None] * self._quiet) ** 2
+        first, second = noise.partial_scores(values, rows)[0], (values - rows) * rising / scale**2
+        for block in noise.blocks:
+            second[:, block.rows] = (rising * first)[:, block.rows]
+        first, second = np.where(self._counts, np.log(rate(rows)), first), np.where(self._counts, rate(rows), second)
+        hazards, own, hidden = np.zeros(rows.shape), noise.limited, values < noise.limit
+        z, _, slope = noise.below(rows, scale)
+        hazards[:, own], flows = slope / scale[:, own], slope * z * (rising / scale**2)[:, own]
+        first[:, own] = np.where(hidden[:, own], np.log(scale[:, own] / (slope + np.exp(-_RARE))), first[:, own])
+        second[:, own] = np.where(hidden[:, own], flows, second[:, own])
+        # With J the slopes in units of the noise and d a draw from the linearised posterior, the rate is -(J d)'(J d)'s
+        # derivative at a fixed d, halved.
+        unexposed = rows / target.exposure, points.slopes / target.exposure[:, :, None], taken
+        before, scaled, after = (self._weighted(levels[:, None] + step, *unexposed) for step in (-_STEP, 0, _STEP))
+        sound = np.isfinite((scaled**2).sum(axis=(1, 2)))[:, None, None]
+        top, bottom = np.split(frame(np.where(sound, scaled, 0))[0], [normals.shape[1]], axis=1)
+        falling = (before - after) / (2 * _STEP) @ top
+        draw = bottom.mT @ noise.unit_scores(values, rows)[:, :, None] - top.mT @ normals[:, :, None]
+        linear = ((bottom @ draw) * (falling @ draw)).sum(axis=(1, 2))
+        pull = top.mT @ (points.slopes.mT @ score(noise, values, rows)[:, :, None] - normals[:, :, None])
+        stiff = STIFFON * np.linalg.matrix_power(bottom.mT @ bottom, _STIFF) @ pull
+        first, second, hazards = (np.where(taken, part, 0)[:, self.rows] for part in (first, second, hazards * hidden))
+        return Record(first, second, (bottom @ stiff)[:, :, 0], (falling @ stiff)[:, :, 0], linear, hazards)
+
     @np.errstate(all="ignore")
     def record(self, target: Posteriors, levels: Array, points: Points) -> Record:
+        if target.noise.is_special:
+            return self._special_record(target, levels, points)
         noise, rows, values, size = target.noise, points.rows, target.values, points.normals.shape[1]
         taken, scale = ~np.isnan(values), noise.scale(rows)
         speed = (np.exp(levels)[:, None] * self._quiet / scale) ** 2  # of ln scale in the level
@@ -92,17 +139,19 @@ class Fading:
         swings = np.stack([points.pull, (misfit[:, None] @ bottom)[:, 0]], axis=2)
         stiff = bottom @ (np.linalg.matrix_power(bottom.mT @ bottom, _STIFF) @ swings)
         parts = (first, second, stiff[:, :, 0], speed * stiff[:, :, 1])
-        return Record._make([*(np.where(taken, part, 0)[:, self.rows] for part in parts), linear.sum(axis=1)])
+        return Record._make([*(np.where(taken, part, 0)[:, self.rows] for part in parts), linear.sum(axis=1), rows[:, :0]])
 
     def excess(self, records: list[Record]) -> tuple[Array, Array]:
         """By how much each chain's rate exceeds the linearised one: from points far apart, and half as far.
 
         In a stiff direction the posterior mean of the score is zero, so a chain need not mix there to show it.
         """
-        first, second, stiff_first, stiff_second, linear = (
+        first, second, stiff_first, stiff_second, linear, hazards = (
             np.stack(part, axis=1) for part in zip(*records, strict=True)
         )
         count, rest = len(records), _skew(second[:, :, self._counts[self.rows]])
+        if hazards.any():
+            rest += _jackknifed(_crossing, first, second, hazards)
         products = (first - first[:, :1]) @ (second - second[:, :1]).mT
         own = np.einsum("jii->ji", products) - linear
         halves = (own[:, :, None] + own[:, None, :]) / 2 - products  # half the product of each pair's differences
@@ -110,6 +159,19 @@ class Fading:
         lags = np.abs(np.arange(count)[:, None] - np.arange(count))
         far, near = lags >= count / 3, (lags >= count / 6) & (lags < count / 3)
         return halves[:, far].mean(axis=1) + rest, halves[:, near].mean(axis=1) + rest
+
+
+def _jackknifed(estimate: Callable[..., Array], *parts: Array) -> Array:
+    """An `estimate` from arrays [chains, points, rows], without the bias that a short chain gives it."""
+    halves = zip(*(np.array_split(part, 2, axis=1) for part in parts), strict=True)
+    return 2 * estimate(*parts) - sum(estimate(*half) for half in halves) / 2
+
+
+def _crossing(first: Array, second: Array, hazards: Array) -> Array:
+    """What the rate of hidden values has beyond the covariance of `first` and `second`."""
+    mean = hazards.mean(axis=1, keepdims=True)
+    logs = np.log(np.maximum(hazards / mean, 1e-300)) + first - first.mean(axis=1, keepdims=True)
+    return -np.where(mean > 0, second * logs, 0).mean(axis=1).sum(axis=1)
 
 
 def _skew(rates: Array) -> Array:
@@ -121,4 +183,4 @@ def _skew(rates: Array) -> Array:
             1
         )
 
-    return 2 * plain(rates) - sum(map(plain, np.array_split(rates, 2, axis=1))) / 2  # the jackknife
+    return _jackknifed(plain, rates)

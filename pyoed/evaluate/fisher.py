@@ -104,8 +104,8 @@ def _matrix(simulator: Simulator, layout: Layout, point: Array, unknown: Mask) -
     readings, slopes = simulator.sensitivities(point[None], controls, times, np.diag(steps)[:, unknown])
     with np.errstate(all="ignore"):
         shares = weights[:, noise.sensor] * noise.information(readings[:, :, 0])
-        slopes = slopes[:, :, 0] / steps[unknown]
-        matrix = np.einsum("tc,tci,tcj->ij", shares, slopes, slopes)
+        slopes = noise.weighted(readings[:, :, 0], slopes[:, :, 0] / steps[unknown])
+        matrix = np.einsum("tc,tci,tcj->ij", weights[:, noise.sensor], slopes, slopes)
         nothing = 1e-12 * (1 + (shares * readings[:, :, 0] ** 2).sum()) / steps[unknown] ** 2
     if not np.isfinite(matrix).all():
         raise SimulationError(OVERFLOW)

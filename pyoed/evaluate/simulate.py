@@ -30,6 +30,7 @@ def simulate(
     """The design's readings as a table of `time`, `sensor` and `value`, which `fit` accepts.
 
     With several experiments it starts with the column `experiment`, and has each reading once for every repeat.
+    If a sensor has a detection limit, the column `below` marks the readings under it, whose value is the limit.
 
     Args:
         parameters: the values to simulate; by default the problem's reference.
@@ -53,11 +54,14 @@ def simulate(
         values = Simulator(problem, engine).readings(point[None], controls, moments)[:, :, 0]
     if noise:
         values = problem.noise.observe(values, generator(seed).uniform(1e-16, 1, values.shape))
-    time, channel = np.nonzero(weights[:, problem.noise.sensor])
+    time, channel = np.nonzero(weights[:, problem.noise.sensor[problem.noise.shown]])
     every = [label for name, sensor in problem.columns for label in sensor.labels(name)]
     labels = pd.Series([every[index] for index in channel], dtype=str)
-    outputs = values @ problem.noise.mixing.T
+    outputs = problem.noise.outputs(values)
     table = pd.DataFrame({"time": times_of(moments)[time], "sensor": labels, "value": outputs[time, channel]})
+    if len(problem.noise.limited):
+        limits = np.concatenate([sensor.limits for _, sensor in problem.columns])[channel]
+        table = table.assign(value=np.maximum(table["value"], limits), below=table["value"] < limits)
     if programme.names:
         names = [programme.names[number] for number in experiments_of(moments)[time]]
         table.insert(0, "experiment", pd.Series(names, dtype=str))

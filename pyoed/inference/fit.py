@@ -39,6 +39,7 @@ class Fit:
         covariance: from the curvature at the estimate; inf for a parameter that the data do not determine.
         log_likelihood: of the data at the estimate.
         residuals: the data, with the model's `fitted` value and a `residual` that should be standard normal.
+            For a value below a detection limit it is the median of what the residual may have been.
         peaks: the estimate and every separate one that fits nearly as well, with its `log_ratio` to the best.
         method: "ml" or "map".
         controls: those of the experiment.
@@ -137,7 +138,7 @@ def _describe(
     names, noise, point = measured.simulator.problem.model.parameters, measured.noise, peaks.points[:1]
     nodes, jacobian = space.parameters(peaks.points), space.jacobian(point)
     rows, slopes = (part[0] for part in measured.linearise(nodes[:1], jacobian))
-    slopes = slopes * np.sqrt(noise.information(rows))[:, None]
+    slopes = noise.weighted(rows, slopes)
     if not np.isfinite(slopes).all():  # a start that no time was left to check
         rows, slopes = measured.predict(nodes[:1])[0], np.zeros_like(slopes)
     precision = slopes.T @ slopes + (space.prior_about(point).curvature[0] if method == "map" else 0)
@@ -162,7 +163,7 @@ def _describe(
         estimate=pd.Series(nodes[0], index=names, name="estimate"),
         covariance=pd.DataFrame(covariance, index=names, columns=names),
         log_likelihood=float(log_likelihood(noise, measured.values, rows)) + measured.log_volume,
-        residuals=measured.data.assign(fitted=measured.outputs(nodes[:1])[0], residual=scores),
+        residuals=measured.data.assign(fitted=measured.outputs(nodes[:1])[0], residual=scores[measured.shown]),
         peaks=table,
         method=method,
         controls=as_design(design).controls,

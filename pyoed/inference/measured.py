@@ -1,18 +1,21 @@
 """An experiment that has been run: its controls, and readings at the times really sampled."""
 
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pyoed.arrays import Array, Indices
+from pyoed.arrays import Array, Indices, Mask
 from pyoed.bayes.experiment import Readings
 from pyoed.bayes.tolerance import tighten
 from pyoed.errors import InputError
 from pyoed.formats.measurements import read_measurements
 from pyoed.numerics.deadline import Deadline
 from pyoed.problem.design import Design
+from pyoed.problem.noise import Noise, natural
 from pyoed.problem.problem import Layout, Problem, as_design, as_problem
 from pyoed.simulation.simulator import Simulator
 
@@ -20,7 +23,7 @@ LEAST_RTOL = 1e-14
 
 
 class Measured(Readings):
-    """A row for each measured value, in the order of `data`.
+    """A row for each measured value, and one more where its noise has a scale of its own.
 
     The values of a reading with a covariance are whitened, over those of its outputs that were measured.
     """
@@ -29,33 +32,33 @@ class Measured(Readings):
         self, problem: Problem, design: Any, data: Any, engine: str, deadline: Deadline | None = None, **options: Any
     ) -> None:
         self.data = data = read_measurements(data, as_problem(problem), **options)
-        layout, moment, self.sensor, self.channel = _placed(problem, as_design(design), data)
-        _check_counts(data[problem.noise.counts[self.channel]])
+        layout, moment, sensor, channel = _placed(problem, as_design(design), data)
+        noise = problem.noise
+        values, self._log_slope = _levels(data, noise, channel)
         super().__init__(Simulator(problem, engine), layout, deadline)
-        row = np.zeros((len(layout.times), len(problem.noise.sensor)), dtype=int)
+        # The n-th value of each output of a sensor at one time make up its n-th reading there.
+        keys = pd.DataFrame({"moment": moment, "sensor": sensor, "channel": channel})
+        reading = keys.assign(copy=keys.groupby(["moment", "channel"]).cumcount())
+        reading = reading.groupby(["moment", "sensor", "copy"], sort=False).ngroup().to_numpy()
+        order = np.lexsort((channel, reading)) if noise.blocks else np.arange(len(data))
+        source = np.repeat(order, 1 + np.isin(channel[order], noise.scaled))  # the value that each row belongs to
+        is_scale = np.diff(source, prepend=-1) == 0
+        self.shown: Indices = np.flatnonzero(~is_scale)[np.argsort(order)]
+        """The row of each value in `data`."""
+        channel, moment, reading = channel[source] + is_scale, moment[source], reading[source]
+        row = np.zeros((len(layout.times), len(noise.sensor)), dtype=int)
         row[self._time, self._channel] = self.columns
-        mixing = sparse.coo_array(sparse.csr_array(problem.noise.mixing)[self.channel])
-        shape = (len(data), len(self.columns))
+        mixing = sparse.coo_array(sparse.csr_array(noise.mixing)[channel])
+        shape = (len(source), len(self.columns))
         self._outputs = sparse.csr_array((mixing.data, (mixing.row, row[moment[mixing.row], mixing.col])), shape=shape)
-        self._whiten = self._whitening(problem, moment)
+        self._whiten = _whitening(problem, channel, reading)
         self._map = self._whiten @ self._outputs
-        self.noise, self.values = problem.noise.take(self.channel), self._whiten @ data["value"].to_numpy()
-
-    def _whitening(self, problem: Problem, moment: Any) -> sparse.csr_array:
-        """The n-th value of each output of a sensor at one time make up its n-th reading there."""
-        keys = pd.DataFrame({"moment": moment, "sensor": self.sensor, "channel": self.channel})
-        keys["replicate"] = keys.groupby(["moment", "channel"]).cumcount()
-        correlated = [index for index, (_, sensor) in enumerate(problem.columns) if sensor.covariance is not None]
-        whiten = sparse.lil_array(sparse.eye_array(len(keys)))
-        for _, reading in keys[keys["sensor"].isin(correlated)].groupby(["moment", "sensor", "replicate"]):
-            mixing, rows = problem.noise.mixing[reading["channel"]], reading.index.to_numpy()
-            whiten[np.ix_(rows, rows)] = np.linalg.inv(np.linalg.cholesky(mixing @ mixing.T))
-        return sparse.csr_array(whiten)
+        self.noise, self.values = _marginal(noise, channel, reading), self._whiten @ values[source]
 
     @property
     def log_volume(self) -> float:
-        """What the whitening adds to the log likelihood."""
-        return float(np.log(self._whiten.diagonal()).sum())
+        """What the whitening and the logarithms add to the log likelihood."""
+        return float(np.log(self._whiten.diagonal()).sum()) + self._log_slope
 
     def resolve(self, nodes: Array) -> list[str]:
         """Tighten the tolerance until the integration error at `nodes` is lost in the noise. Says if it cannot be."""
@@ -68,8 +71,9 @@ class Measured(Readings):
         ]
 
     def outputs(self, nodes: Array) -> Array:
-        """What the model gives for each value, in the user's units: [count, rows]."""
-        return (self._outputs @ super().predict(nodes).T).T
+        """What the model gives for each value, in the user's units: [count, values]."""
+        levels = (self._outputs @ super().predict(nodes).T).T
+        return natural(levels, self.noise.logarithmic)[:, self.shown]
 
     def predict(self, nodes: Array) -> Array:
         return (self._map @ super().predict(nodes).T).T
@@ -91,7 +95,9 @@ def _placed(problem: Problem, design: Design, data: pd.DataFrame) -> tuple[Layou
     column = programme.locate(distinct, single=True)[1][reading]
     labels = [sensor.labels(name) for name, sensor in problem.columns]
     output = [labels[index].index(label) for index, label in zip(column, data["sensor"], strict=True)]
-    return layout, rows[reading], column, np.searchsorted(problem.noise.sensor, column) + np.array(output, dtype=int)
+    shown = problem.noise.shown
+    channel = shown[np.searchsorted(problem.noise.sensor[shown], column) + np.array(output, dtype=int)]
+    return layout, rows[reading], column, channel
 
 
 def _check_counts(counts: pd.DataFrame) -> None:
@@ -102,3 +108,45 @@ def _check_counts(counts: pd.DataFrame) -> None:
             f"{sensor!r} is a Poisson count, but its value at t = {time:g} is {value:g}. "
             "Give the raw counts, or state another noise for the sensor."
         )
+
+
+def _levels(data: pd.DataFrame, noise: Noise, channel: Indices) -> tuple[Array, float]:
+    """The values as their channels hold them, with a hidden one below its limit; and the log slope of that map."""
+    _check_counts(data[noise.counts[channel]])
+    values, logarithmic, limit = data["value"].to_numpy(float), noise.logarithmic[channel], noise.limit[channel]
+    hidden = data["below"].to_numpy(bool) if "below" in data else np.zeros(len(data), dtype=bool)
+    if len(wrong := data[logarithmic & ~hidden & (values <= 0)]):
+        time, sensor, value = wrong.iloc[0][["time", "sensor", "value"]]
+        raise InputError(
+            f"The noise of {sensor!r} is on the logarithm, but its value at t = {time:g} is {value:g}. Give the "
+            "sensor the detection_limit below which such a reading lies, or leave it out."
+        )
+    logs = np.log(np.where(logarithmic & ~hidden, values, 1))
+    seen = np.maximum(np.where(logarithmic, logs, values), limit)
+    return np.where(hidden, limit - 1 - np.abs(limit), seen), -float(logs.sum())
+
+
+def _readings(among: Mask, reading: Indices) -> Iterator[Indices]:
+    """The rows `among` some, by the reading that they belong to."""
+    rows = np.flatnonzero(among)
+    return (rows[each] for each in pd.Series(rows).groupby(reading[rows]).indices.values())
+
+
+def _whitening(problem: Problem, channel: Indices, reading: Indices) -> sparse.csr_array:
+    noise, whiten = problem.noise, sparse.lil_array(sparse.eye_array(len(channel)))
+    mixed = [i for i, (_, each) in enumerate(problem.columns) if each.covariance is not None and not each.scaled.any()]
+    for rows in _readings(np.isin(noise.sensor[channel], mixed), reading):
+        mixing = noise.mixing[channel[rows]]
+        whiten[np.ix_(rows, rows)] = np.linalg.inv(np.linalg.cholesky(mixing @ mixing.T))
+    return sparse.csr_array(whiten)
+
+
+def _marginal(noise: Noise, channel: Indices, reading: Indices) -> Noise:
+    """The noise of the rows, in which coupled readings may lack some of their outputs."""
+    own = noise.take(channel)
+    first, place, covariances = channel - 2 * own.place, np.zeros_like(own.place), np.zeros_like(own.covariances)
+    coupled = np.isin(channel, [each for block in noise.blocks for each in block.rows.ravel()])
+    for rows in _readings(coupled, reading * len(noise.sensor) + first):
+        place[rows] = np.arange(len(rows))
+        covariances[rows, : len(rows)] = own.covariances[np.ix_(rows, own.place[rows])]
+    return replace(own, place=place, covariances=covariances)

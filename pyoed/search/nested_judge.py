@@ -33,8 +33,16 @@ class NestedJudge(DrawJudge["_Grid"]):
         self.truths = np.repeat(pick(self.masses, (np.arange(pairs) + rng.random()) / pairs), 2).astype(np.int64)
         self._glance = np.arange(0, pairs, max(pairs // _GLANCE, 1)) * 2
         self._sample = (self._glance[:, None] + np.arange(2)).ravel()
-        self._noises = [self.noise.take(np.array([channel])) for channel in range(len(self.noise.sensor))]
+        self._noises = self._parts()
         self._slots: dict[int, tuple[Array, Array]] = {}
+
+    def _parts(self) -> list[tuple[slice, Noise]]:
+        """For each channel, those that must be observed with it, and their noise."""
+        found = []
+        for own in self.channels:
+            for part in [own] if self.noise.special[own].any() else ([each] for each in own):
+                found += [(slice(part[0], part[-1] + 1), self.noise.take(np.array(part)))] * len(part)
+        return found
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_slots": {}}
@@ -51,9 +59,10 @@ class NestedJudge(DrawJudge["_Grid"]):
         return self._slots[slot]
 
     def _observe(self, slot: int, channel: int, readings: Array) -> Array:
-        """One row's value in each experiment, from its reading under each draw."""
-        uniforms, errors = (part[channel, :, None] for part in self._slot(slot))
-        return self._noises[channel].observe(readings[self.truths, None], uniforms, errors)[:, 0]
+        """One row's value in each experiment, from the `readings` [channels, draws] at its time."""
+        own, noise = self._noises[channel]
+        uniforms, errors = (part[own].T for part in self._slot(slot))
+        return noise.observe(readings[own].take(self.truths, axis=1).T, uniforms, errors)[:, channel - own.start]
 
     def make_grid(self, controls: Array) -> "_Grid | None":
         found = self.readings(controls, self.rules.times)
@@ -68,7 +77,7 @@ class NestedJudge(DrawJudge["_Grid"]):
         known = grid.values = grid.values if len(grid.values) <= 4 * len(slots) + 64 else {}
         for row, key in enumerate(zip(slots.tolist(), times.tolist(), channels.tolist(), strict=True)):
             if key not in known:
-                known[key] = self._observe(key[0], key[2], grid.readings[key[1:]])
+                known[key] = self._observe(key[0], key[2], grid.readings[key[1]])
             values[:, row] = known[key][which]
         return Table(self.noise.take(channels), grid.readings[times, channels], self.masses), values
 
@@ -94,7 +103,8 @@ class NestedJudge(DrawJudge["_Grid"]):
         if (found := self.readings(controls, self.rules.times[used])) is None:
             return -np.inf
         rows = found.values[row, channels]
-        values = np.stack([self._observe(*each) for each in zip(slots, channels, rows, strict=True)], axis=1)
+        places = zip(slots, channels, row, strict=True)
+        values = np.stack([self._observe(slot, channel, found.values[at]) for slot, channel, at in places], axis=1)
         return float(divergence(Table(self.noise.take(channels), rows, self.masses), values)[0].mean())
 
     def promise(self, controls: Array, picks: Picks, slot: int) -> Array:
@@ -107,22 +117,30 @@ class NestedJudge(DrawJudge["_Grid"]):
         return promise(table, values, self.truths[glance], self.noise, grid.facts, outcomes).T[: len(self.rules.times)]
 
     def steering(self, controls: Array, picks: Picks) -> Gain | None:
-        """Each value keeps its standardised residual, which makes even counts smooth."""
+        """Each value keeps its standardised residual, which makes even counts smooth. Detection limits are soft."""
         if (grid := self.grid(controls)) is None:
             return None
         _, times, channels = self.rows(picks)
         noise, true = self.noise.take(channels), grid.readings[times, channels].T[self.truths]
-        residuals = (self._experiments(grid, picks, slice(None))[1] - true) / noise.scale(true)
+        residuals = noise.errors(self._experiments(grid, picks, slice(None))[1], true)
+        ramps = _ramps(noise, true) if len(noise.limited) else None
         starts = np.flatnonzero(np.diff(self.truths, prepend=-1))
 
         def of_rows(rows: Array) -> tuple[float, Array]:
             true = rows.T[self.truths]
-            spread = residuals * noise.scale(true)
-            gains, d_values, d_rows = divergence(Table(noise, rows, self.masses), true + spread, gradient=True)
-            d_rows[:, self.truths[starts]] += np.add.reduceat(d_values * (1 + spread * noise.growth(true)), starts).T
+            table, values = Table(noise, rows, self.masses, ramps), noise.values(true, residuals)
+            gains, d_values, d_rows = divergence(table, values, gradient=True)
+            d_rows[:, self.truths[starts]] += np.add.reduceat(noise.pull_values(true, residuals, d_values), starts).T
             return gains.mean(), d_rows
 
         return self.pulled(picks, partial(self.simulator.batch, self.nodes[grid.source]), of_rows)
+
+
+def _ramps(noise: Noise, true: Array) -> Array:
+    """For each row, half the scale of the experiments whose readings lie nearest to its limit."""
+    scale = noise.scale(true)
+    nearest = np.argsort(np.abs(true - noise.limit) / scale, axis=0)[: 1 + len(true) // 20]
+    return np.median(np.take_along_axis(scale, nearest, axis=0), axis=0) / 2
 
 
 class _Grid:

@@ -14,35 +14,12 @@ import numpy as np
 from pyoed.arrays import Array, Indices
 from pyoed.numerics.cache import kernel, routine
 from pyoed.numerics.simd import largest, log, rough_exp, store, total, vector_tools
-from pyoed.problem.noise import Noise
 
 BLOCK = 16
 splat, load, _ = vector_tools(BLOCK)
 
-_SHARPNESS = math.sqrt(1 / 5)
 _CUTOFF = 18.0  # blocks of draws that are all further away than this, squared, overlap by nothing
 _SLIGHT = 0.02  # a pair that makes up less of either draw's sum is visited with a probability in proportion
-
-
-def coordinates(noise: Noise, readings: Array) -> tuple[Array, Array]:
-    """The `z` of readings [..., channels, draws], scaled so that the overlap is `exp(-distance**2)`, and its slope.
-
-    It is the arc length in the noise's Fisher metric: exactly so, unless the noise is both additive and relative.
-    """
-    location, spread = noise.information_factors()
-    unit = _SHARPNESS * np.sqrt(location + spread * noise.proportional**2)[:, None]
-    floor = np.maximum(noise.additive, 1e-100)[:, None]
-    z, slopes = readings * (unit / floor), unit / floor
-    if noise.proportional.any() or noise.counts.any():
-        slopes = np.broadcast_to(slopes, readings.shape).copy()
-        for c in np.flatnonzero(noise.proportional):
-            ratio = readings[..., c, :] * (noise.proportional[c] / floor[c])
-            z[..., c, :] = np.arcsinh(ratio) * (unit[c] / noise.proportional[c])
-            slopes[..., c, :] /= np.hypot(1, ratio)
-        for c in np.flatnonzero(noise.counts):
-            root = np.sqrt(np.maximum(readings[..., c, :], 0) + 1e-4)
-            z[..., c, :], slopes[..., c, :] = 2 * _SHARPNESS * root, _SHARPNESS * (readings[..., c, :] > 0) / root
-    return z, slopes
 
 
 def padded(values: Array) -> Array:

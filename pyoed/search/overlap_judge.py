@@ -8,8 +8,9 @@ import numpy as np
 
 from pyoed.arrays import Array, Indices
 from pyoed.problem.nodes import Nodes
+from pyoed.search.chart import Chart
 from pyoed.search.draws import DrawJudge
-from pyoed.search.overlap import Overlaps, coordinates, padded
+from pyoed.search.overlap import Overlaps, padded
 from pyoed.search.plan import Picks
 from pyoed.search.quasi_newton import Gain
 from pyoed.simulation.simulator import Simulator
@@ -19,6 +20,7 @@ class _Grid(NamedTuple):
     by_time: Array  # [times, channels, padded draws]
     by_draw: Array  # [draws, channels, padded times]
     source: Indices
+    readings: Array  # [times, channels, draws], or for noise that needs no chart, none of the draws
 
 
 class OverlapJudge(DrawJudge[_Grid]):
@@ -34,8 +36,8 @@ class OverlapJudge(DrawJudge[_Grid]):
     def make_grid(self, controls: Array) -> _Grid | None:
         if (found := self.readings(controls, self.rules.times)) is None:
             return None
-        z = coordinates(self.noise, found.values)[0] / self.blur
-        return _Grid(padded(z), padded(z.T), found.source)
+        z = Chart(self.noise, found.values)(found.values)[0] / self.blur
+        return _Grid(padded(z), padded(z.T), found.source, found.values if self.noise.is_special else z[..., :0].copy())
 
     def merit(self, controls: Array, picks: Picks) -> float:
         grid = self.grid(controls)
@@ -47,7 +49,7 @@ class OverlapJudge(DrawJudge[_Grid]):
         used, row = np.unique(times, return_inverse=True)
         if (found := self.readings(controls, self.rules.times[used])) is None:
             return iter([-np.inf] * len(blurs))
-        z = padded(coordinates(self.noise, found.values)[0][row, channels])
+        z = padded(Chart(self.noise, found.values)(found.values)[0][row, channels])
         return (self._overlaps.gain(z / blur) for blur in blurs)
 
     def promise(self, controls: Array, picks: Picks, slot: int) -> Array:
@@ -59,11 +61,12 @@ class OverlapJudge(DrawJudge[_Grid]):
     def steering(self, controls: Array, picks: Picks) -> Gain | None:
         if (grid := self.grid(controls)) is None:
             return None
-        noise = self.noise.take(self.rows(picks)[2])
+        _, times, channels = self.rows(picks)
+        chart = Chart(self.noise.take(channels), grid.readings[times, channels])
 
         def of_rows(rows: Array) -> tuple[float, Array]:
-            z, slopes = coordinates(noise, rows)
+            z, slopes = chart(rows)
             value, back = self._overlaps.gradient(padded(z / self.blur))
-            return value, back * (slopes / self.blur)
+            return value, chart.pull(back, slopes / self.blur)
 
         return self.pulled(picks, partial(self.simulator.batch, self.nodes[grid.source]), of_rows)

@@ -144,8 +144,7 @@ class Simulator:
         """
         columns = np.diag(self.scales) if directions is None else directions
         readings, weighted = self.slopes(self.systems, nodes, controls, times, columns, strict)
-        information = self.problem.noise.information(readings.transpose(0, 2, 1)).transpose(0, 2, 1)
-        slopes = weighted / np.sqrt(information)[..., None]
+        slopes = self.problem.noise.unweighted(readings.swapaxes(1, 2), weighted.swapaxes(1, 2)).swapaxes(1, 2)
         return readings, slopes / self.scales if directions is None else slopes
 
 
