@@ -97,8 +97,8 @@ class Fading:
         hazards[:, own], flows = slope / scale[:, own], slope * z * (rising / scale**2)[:, own]
         first[:, own] = np.where(hidden[:, own], np.log(scale[:, own] / (slope + np.exp(-_RARE))), first[:, own])
         second[:, own] = np.where(hidden[:, own], flows, second[:, own])
-        # With J the slopes in units of the noise and d a draw from the linearised posterior, the rate is -(J d)'(J d)'s
-        # derivative at a fixed d, halved.
+        # With J the slopes in units of the noise, the linearised rate is the mean of -(J d)' (∂J / ∂λ) d over draws d
+        # from the centred posterior.
         unexposed = rows / target.exposure, points.slopes / target.exposure[:, :, None], taken
         before, scaled, after = (self._weighted(levels[:, None] + step, *unexposed) for step in (-_STEP, 0, _STEP))
         sound = np.isfinite((scaled**2).sum(axis=(1, 2)))[:, None, None]
@@ -139,7 +139,9 @@ class Fading:
         swings = np.stack([points.pull, (misfit[:, None] @ bottom)[:, 0]], axis=2)
         stiff = bottom @ (np.linalg.matrix_power(bottom.mT @ bottom, _STIFF) @ swings)
         parts = (first, second, stiff[:, :, 0], speed * stiff[:, :, 1])
-        return Record._make([*(np.where(taken, part, 0)[:, self.rows] for part in parts), linear.sum(axis=1), rows[:, :0]])
+        return Record._make(
+            [*(np.where(taken, part, 0)[:, self.rows] for part in parts), linear.sum(axis=1), rows[:, :0]]
+        )
 
     def excess(self, records: list[Record]) -> tuple[Array, Array]:
         """By how much each chain's rate exceeds the linearised one: from points far apart, and half as far.

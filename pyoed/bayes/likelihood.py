@@ -83,7 +83,11 @@ def misfits(noise: Noise, values: Array, rows: Array) -> Array:
 def misfit_slopes(noise: Noise, values: Array, rows: Array, slopes: Array) -> Array:
     """The derivatives of `misfits` [count, rows, dimension], from those of the rows."""
     (location, spread), scale, own = noise.information_factors(), noise.scale(rows), noise.scaled
-    errors, shifts, growths = noise.errors(values, rows), slopes / scale[..., None], noise.growth(rows)[..., None] * slopes
+    errors, shifts, growths = (
+        noise.errors(values, rows),
+        slopes / scale[..., None],
+        noise.growth(rows)[..., None] * slopes,
+    )
     growths[:, own] += growths[:, own + 1]
     found = np.sqrt(location)[:, None] * (shifts + errors[..., None] * growths)
     for block in noise.blocks:

@@ -10,9 +10,8 @@ from scipy import sparse
 from pyoed.arrays import Array
 from pyoed.errors import PyOEDWarning
 from pyoed.formats.doses import GivenDose
-from pyoed.plot.canvas import BLUE
+from pyoed.plot.canvas import BLUE, GREY
 from pyoed.plot.timeline import first_decade, steady_stretch
-from pyoed.problem.noise import rate
 from pyoed.problem.problem import Problem
 from pyoed.simulation.simulator import Simulator
 
@@ -25,6 +24,7 @@ class Bands:
     problem: Problem
     times: Array  # [times]
     quantiles: Array  # [5, times, outputs], at `_SHARES`
+    deviations: Array  # [times, outputs], of the noise about the median
 
     def draw(self, ax: Any, output: int) -> list[Any]:
         """The central 90% and 50%, unless there is no spread, and then the median."""
@@ -41,6 +41,12 @@ class Bands:
         """At some of the bands' own times."""
         return self.quantiles[2, np.searchsorted(self.times, times), output]
 
+    def bars(self, times: Array, output: int) -> tuple[Array, Array]:
+        """One standard deviation of the noise below and above the `median`."""
+        rows = np.searchsorted(self.times, times)
+        low, high = _about(self.problem, self.quantiles[2, rows], self.deviations[rows])
+        return low[:, output], high[:, output]
+
 
 def stretches(problem: Problem, times: Array, curves: Array) -> list[tuple[Any, Array]]:
     """`curves` [..., times] over the finite times and, apart from them, as a short level at the steady state."""
@@ -49,18 +55,12 @@ def stretches(problem: Problem, times: Array, curves: Array) -> list[tuple[Any, 
     return [(times[finite], curves[..., finite]), *steady]
 
 
-def outputs(simulator: Simulator, nodes: Array, controls: Array, times: Array) -> Array:
-    """The outputs in the user's units [times, outputs, nodes]; NaN where the model fails."""
-    readings = simulator.readings(nodes, controls, times, strict=False)
-    mixing = sparse.csr_array(simulator.problem.noise.mixing)  # sparse, so that a NaN stays with its sensor
-    values = np.stack([mixing @ row for row in readings])
-    return np.where(np.isfinite(values), values, np.nan)
-
-
 def bands(simulator: Simulator, nodes: Array, controls: Array, readings: Array, doses: list[GivenDose]) -> Bands:
     """The quantiles over `nodes`, at enough times to show doses and switches, and at the times of `readings`."""
     times = time_grid(simulator.problem, readings, doses)
-    values = outputs(simulator, nodes, controls, times)
+    channels = simulator.readings(nodes, controls, times, strict=False)
+    values = simulator.problem.noise.outputs(channels.swapaxes(1, 2)).swapaxes(1, 2)
+    values = np.where(np.isfinite(values), values, np.nan)
     failed = np.isnan(values[-1]).any(axis=0)
     if np.isnan(values[1:]).all():
         simulator.readings(nodes, controls, times)  # raises, and says why
@@ -68,7 +68,8 @@ def bands(simulator: Simulator, nodes: Array, controls: Array, readings: Array, 
         text = f"The model fails for {failed.sum()} of {len(nodes)} draws. The bands leave them out from there on."
         warnings.warn(text, PyOEDWarning, stacklevel=3)
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # a time with no value is a gap
-        return Bands(simulator.problem, times, np.nanquantile(values, _SHARES, axis=2))
+        deviations = _deviations(simulator.problem, np.nanmedian(channels, axis=2))
+        return Bands(simulator.problem, times, np.nanquantile(values, _SHARES, axis=2), deviations)
 
 
 def time_grid(problem: Problem, readings: Array, doses: list[GivenDose]) -> Array:
@@ -85,9 +86,43 @@ def time_grid(problem: Problem, readings: Array, doses: list[GivenDose]) -> Arra
     return np.unique(np.concatenate([[t0], times[(times >= t0) & (times <= horizon)], readings]))
 
 
+def noise_band(simulator: Simulator, point: Array, controls: Array, times: Array, deviations: float) -> Array:
+    """[3, times, outputs]: the outputs at one parameter `point`, between so many `deviations` of their noise."""
+    noise, readings = simulator.problem.noise, simulator.readings(point[None], controls, times, strict=False)[:, :, 0]
+    curves = noise.outputs(readings)
+    low, high = _about(simulator.problem, curves, deviations * _deviations(simulator.problem, readings))
+    band = np.stack([low, curves, high])
+    return np.where(np.isfinite(band), band, np.nan)
+
+
+@np.errstate(all="ignore")
+def _deviations(problem: Problem, readings: Array) -> Array:
+    """From channels, the standard deviation [times, outputs] of each output or, under such noise, of its logarithm."""
+    noise, units = problem.noise, np.array([sensor.unit for _, sensor in problem.columns])
+    variances = (noise.scale(readings) / units[noise.sensor]) ** 2
+    return np.sqrt(sparse.csr_array(noise.mixing[noise.shown] ** 2) @ variances.T).T  # sparse, so that no NaN spreads
+
+
+@np.errstate(all="ignore")
+def _about(problem: Problem, curves: Array, spread: Array) -> tuple[Array, Array]:
+    logarithmic = problem.noise.logarithmic[problem.noise.shown]
+    low, high = (np.where(logarithmic, curves * np.exp(side * spread), curves + side * spread) for side in (-1, 1))
+    return low, high
+
+
+def draw_limit(ax: Any, problem: Problem, output: int) -> dict[str, Any]:
+    """An output's detection limit, if it has one. Gives its entry for the legend."""
+    limit = np.concatenate([sensor.limits for _, sensor in problem.columns])[output]
+    return {"detection limit": ax.axhline(limit, color=GREY, lw=1, ls="--", zorder=1)} if np.isfinite(limit) else {}
+
+
+def outputs(simulator: Simulator, nodes: Array, controls: Array, times: Array) -> Array:
+    """The outputs in the user's units [times, outputs, nodes]; NaN where the model fails."""
+    channels = simulator.readings(nodes, controls, times, strict=False)
+    values = simulator.problem.noise.outputs(channels.swapaxes(1, 2)).swapaxes(1, 2)
+    return np.where(np.isfinite(values), values, np.nan)
+
+
 def noise_spread(problem: Problem, output: int, values: Array) -> Array:
-    """The standard deviation of a reading of one output about the noise-free `values`."""
-    sensor, row = [(each, row) for each in problem.sensors.values() for row in range(len(each.outputs))][output]
-    if sensor.noise == "poisson":
-        return np.sqrt(rate(values))
-    return np.hypot(np.linalg.norm(sensor.mixing[row] * sensor.sigmas), sensor.relatives[row] * values)
+    """The standard deviation of a reading of one output about the noise-free `values`, for noise of known size."""
+    return _deviations(problem, values[:, None] * np.ones(len(problem.noise.sensor)))[:, output]

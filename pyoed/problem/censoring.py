@@ -11,7 +11,7 @@ from scipy import special
 from pyoed.arrays import Array, Mask
 
 BLINDEST = {False: 12.0, True: 70.0}
-"""By `laplace`: further below its limit, a reading keeps its trace of information, since slopes are recovered from it."""
+"""By `laplace`: further below its limit, a reading keeps a trace of information, as slopes are recovered from it."""
 
 
 def log_below(z: Array, laplace: Mask) -> tuple[Array, Array]:

@@ -188,7 +188,7 @@ class Noise:
         return np.where(self.counts & (readings < 0), BLIND, information) if self.counts.any() else information
 
     def _roots(self, readings: Array) -> Iterator[tuple[Indices, Array]]:
-        """Groups of channels [groups, size], and matrices R [..., groups, size, size] whose R'R is their information."""
+        """Groups of channels [groups, size], and matrices R [..., groups, size, size] with the information R'R."""
         if not (len(self.limited) or self.blocks):
             return
         scale, growth = self.scale(readings), self.growth(readings)
@@ -198,7 +198,8 @@ class Noise:
             a, paired = a / scale[..., own], np.isin(own, self.scaled)
             yield own[~paired, None], a[..., ~paired, None, None]
             a, b, c = a[..., paired], *(each[..., paired] * growth[..., own[paired] + 1] for each in (b, c))
-            yield own[paired, None] + [0, 1], np.stack([a, b, np.zeros_like(a), c], axis=-1).reshape(*a.shape, 2, 2)
+            pairs = np.stack([own, own + 1], axis=1)[paired]
+            yield pairs, np.stack([a, b, np.zeros_like(a), c], axis=-1).reshape(*a.shape, 2, 2)
         for block in self.blocks:
             whitening = block.whitening(scale)
             yield block.rows, whitening / scale[..., block.rows[:, None]]
@@ -327,7 +328,7 @@ class Noise:
         return pull * np.where(self.family == Family.STUDENT, (self.df + 1) / (np.maximum(self.df, 1) + errors**2), 1)
 
     def partial_scores(self, values: Array, readings: Array) -> tuple[Array, Array]:
-        """The derivatives of the summed `log_density` in each output's reading at a fixed scale, and in its ln scale."""
+        """The summed `log_density`'s derivatives in each output's reading at a fixed scale, and in its ln scale."""
         scale, errors = self.scale(readings), self.errors(values, readings)
         pull = self.pull(errors)
         by_scale = np.where(self.counts, 0, pull * errors - 1)

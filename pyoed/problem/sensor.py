@@ -207,7 +207,9 @@ class Sensor(Statement):
         for output, sigma, relative, scaled in zip(self.outputs, self.sigmas, self.relatives, self.scaled, strict=True):
             found.append((f"the output of sensor {name!r}", output))
             if scaled:
-                found.append((f"the noise of sensor {name!r}", _squared_scale(model, output, sigma, relative, self.unit)))
+                found.append(
+                    (f"the noise of sensor {name!r}", _squared_scale(model, output, sigma, relative, self.unit))
+                )
         return found
 
     def repeated(self, count: int) -> "Sensor":

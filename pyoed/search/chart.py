@@ -10,7 +10,10 @@ from pyoed.numerics.families import Family
 from pyoed.problem.noise import Noise
 
 _SHARPNESS = math.sqrt(1 / 5)
-_RISE, _MIDDLE = 1.4, -1.6  # of the logistic curve that fits the root of the Tobit information, in scales above the limit
+_RISE, _MIDDLE = (
+    1.4,
+    -1.6,
+)  # of the logistic curve that fits the root of the Tobit information, in scales above the limit
 
 
 def coordinates(noise: Noise, readings: Array) -> tuple[Array, Array]:
@@ -45,8 +48,12 @@ class Chart:
         if not noise.is_special:
             return
         shape = (*readings.shape[:-1], 1)
-        self._additive, self._relative = (np.ones(shape) * each[:, None] for each in (noise.additive, noise.proportional))
-        self._additive[..., own, :], self._relative[..., own, :] = _typical(readings[..., own, :], readings[..., own + 1, :])
+        self._additive, self._relative = (
+            np.ones(shape) * each[:, None] for each in (noise.additive, noise.proportional)
+        )
+        self._additive[..., own, :], self._relative[..., own, :] = _typical(
+            readings[..., own, :], readings[..., own + 1, :]
+        )
         typical = noise.scale(readings.mean(axis=-1))
         self._whitenings = [block.whitening(typical) for block in noise.blocks]
         location, spread = noise.information_factors()
@@ -70,10 +77,11 @@ class Chart:
         if not noise.is_special:
             return z, slopes
         slopes = np.broadcast_to(slopes, z.shape).copy()
-        for c in np.flatnonzero(noise.special):
+        for c in np.flatnonzero(noise.special).tolist():
             level, slope = self._levels(c, readings[..., c, :])
             if noise.limit[c] > -np.inf:
-                above = _RISE * (level - self._levels(c, noise.limit[c])[0] - _MIDDLE)
+                edge = self._levels(c, noise.limit[c : c + 1])[0] + _MIDDLE
+                above = _RISE * np.subtract(level, edge)
                 level, slope = np.logaddexp(0, above) / _RISE, slope * special.expit(above)
             z[..., c, :], slopes[..., c, :] = self._units[..., c, :] * level, self._units[..., c, :] * slope
         for block, whitening in zip(noise.blocks, self._whitenings, strict=True):

@@ -31,6 +31,17 @@ def stage_refusal(problem: Problem, criterion: Inst | Tilt) -> str | None:
     for name, sensor in problem.columns:
         if sensor.noise == "poisson" and len(sensor.outputs) > 1:
             return f"'inst' and 'tilt' take one count a sensor. Split {name!r} into sensors, or use 'eig'."
+        if sensor.scaled.any() or sensor.detection_limit is not None:
+            kind = (
+                "correlated relative noise"
+                if sensor.coupling.any()
+                else "noise whose size is a parameter or a function"
+            )
+            return (
+                f"{criterion.name!r} integrates over independent, uncensored noise of a known size, but sensor "
+                f"{name!r} has {kind if sensor.detection_limit is None else 'a detection limit'}. "
+                "Use 'eig', 'linearised', 'a', 'd' or 'e'."
+            )
     return None
 
 
@@ -52,13 +63,6 @@ def stage_spec(simulator: Simulator, criterion: Inst | Tilt, times: Array, nodes
 def _noise_rule(problem: Problem, index: int) -> NoiseRule:
     noise = problem.noise.take(np.flatnonzero(problem.noise.sensor == index))
     size, family = len(noise.family), noise.family[0]
-    if noise.is_special:
-        kind = "noise whose size is a parameter or a function"
-        kind = "a detection limit" if len(noise.limited) else "correlated relative noise" if noise.blocks else kind
-        raise InputError(
-            "'inst' and 'tilt' integrate over independent, uncensored noise of a known size, but sensor "
-            f"{name!r} has {kind}. Use 'eig', 'linearised', 'a', 'd' or 'e'."
-        )
     order = problem.noise_orders[index]
     if size == 1 or order**size <= _TENSOR_NODES:
         normals, masses = hermite_rule(order, size)

@@ -143,5 +143,7 @@ def tangent(system: System, noise: Noise | None = None) -> System:
         watch,
         dynamics.decisive,
     )
-    outputs = as_function(wider, column([output, slope(output) if noise is None else weighted(noise, output, slope(output))]))
+    outputs = as_function(
+        wider, column([output, slope(output) if noise is None else weighted(noise, output, slope(output))])
+    )
     return System(extended, outputs, system.sizes, system.floors, system)

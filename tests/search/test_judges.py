@@ -8,9 +8,10 @@ from scipy import special
 import pyoed
 from pyoed import Sensor
 from pyoed.problem.sampling import generator
+from pyoed.search.chart import coordinates
 from pyoed.search.draws import ordered_draws
 from pyoed.search.laplace_judge import LaplaceJudge
-from pyoed.search.overlap import Overlaps, coordinates, padded
+from pyoed.search.overlap import Overlaps, padded
 from pyoed.search.overlap_judge import OverlapJudge
 from pyoed.search.watch import Watch
 from pyoed.simulation.simulator import Simulator
