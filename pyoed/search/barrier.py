@@ -5,7 +5,6 @@ draws with the least peak margins, as many as its probability asks for, and at e
 """
 
 import copy
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -18,7 +17,8 @@ from pyoed.problem.nodes import Nodes
 from pyoed.simulation.limits import Limits, best_share
 from pyoed.spec.batch import Batch
 
-_FOCUS = 16  # the kept draws nearest to a limit, on which it is finally tuned
+_DOUBT = 1.5  # standard errors by which it aims above a probability, so that fresh draws reach it
+_FOCUS = 32  # the kept draws nearest to a limit, on which it is finally tuned
 _HELD = 2**22
 
 
@@ -31,19 +31,23 @@ class Margins(NamedTuple):
 
 
 class Barrier:
-    """`aims` [constraints] are the shares of the `draws` to keep. The penalty is `stiffness * sum(excess**2)`.
+    """It keeps a little more of the `draws` than is asked, and more with `caution`.
+
+    The penalty is `stiffness * sum(excess**2)`.
 
     The excess is that of the margins over `-shifts`, which are the multipliers of an augmented Lagrangian.
     """
 
-    def __init__(
-        self, limits: Limits, experiments: Sequence[int], draws: Nodes, aims: Array, scales: Array, times: int
-    ) -> None:
-        self.limits, self.draws, self.aims, self.scales = limits, draws, aims, scales
-        self.moments = limits.moments(experiments, times)
+    def __init__(self, limits: Limits, draws: Nodes, scales: Array, times: int, caution: int = 1) -> None:
+        self.limits, self.draws, self.scales, self.times = limits, draws, scales, times
+        chance = limits.probability
+        doubt = np.sqrt(2 * chance * (1 - chance) / limits.count) * limits.is_sampled
+        self.aims = chance + caution * _DOUBT * doubt
+        self.precision = 1e-3 if limits.is_sampled else 1e-4  # of the margins, that is worth having
+        self.moments = limits.moments(range(len(limits.problem.programme.arms)), times)
         self.rows = dict(by_experiment(self.moments))
         self.stiffness = 0.0
-        self.shifts: Array = np.zeros((len(self.moments), len(aims)))
+        self.shifts: Array = np.zeros((len(self.moments), len(scales)))
         self.kept: Mask | None = None  # [experiments, constraints, draws], if they are not chosen anew each time
 
     def __getstate__(self) -> dict[str, Any]:
@@ -52,6 +56,12 @@ class Barrier:
     @cached_property
     def batch(self) -> Batch:
         return self.limits.batch(self.draws.values, self.moments)
+
+    def on(self, draws: int, times: int, rng: np.random.Generator, caution: int = 1) -> "Barrier":
+        """The same penalty, on other draws and times."""
+        other = Barrier(self.limits, self.limits.draws(draws, rng), self.scales, times, caution)
+        other.stiffness = self.stiffness * len(self.moments) / len(other.moments)
+        return other
 
     def changed(self, **changes: Any) -> Self:
         twin = copy.copy(self)  # without the batch
@@ -79,10 +89,10 @@ class Barrier:
         above = value - self.limits.high >= self.limits.low - value
         return Margins(worst, draw[:, :, 0], np.where(above, 1, -1) / self.scales)
 
-    def peaks(self, controls: Array, room: Array | float = 0) -> Array:
-        """The largest margin in each of all experiments, with `room` [moments, constraints] added."""
+    def peaks(self, controls: Array) -> Array:
+        """The largest margin in each of all experiments."""
         peaks = np.full(len(self.limits.problem.programme.arms), -np.inf)
-        np.maximum.at(peaks, experiments_of(self.moments), (self.margins(controls).worst + room).max(axis=1))
+        np.maximum.at(peaks, experiments_of(self.moments), self.margins(controls).worst.max(axis=1))
         return peaks
 
     def penalty(self, controls: Array, gradient: bool = False) -> tuple[float, Array]:

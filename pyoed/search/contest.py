@@ -18,6 +18,7 @@ class Contest:
         self.job, self.problem, self.pilot = job, job.simulator.problem, pilot
         self.leader = next((plan for plan in job.given if plan.picks), pilot)
         self.latest: dict[str, Plan] = {}  # by start
+        self._guard = job.guard.sharper
 
     def starts(self, count: int) -> list[Plan]:
         """The user's designs, the pilot, and `count` scattered ones unless the user gave a number."""
@@ -46,7 +47,7 @@ class Contest:
         self, step: Improve | Score, plans: list[Plan], share: float, beside: list[Plan] | None = None
     ) -> list[Plan]:
         """The plans after `step`, and those `beside` them that its judge has seen already, best first."""
-        done = self.job.run(replace(step, guard=self.job.guard), plans, share, step.name)
+        done = self.job.run(replace(step, guard=self._guard), plans, share, step.name)
         self.latest.update({plan.start: plan for plan in done})
         ranked = sorted([*(beside or []), *done], key=lambda plan: -plan.merit)
         if any(plan.start == self.leader.start for plan in ranked) or len(done) == len(plans):
@@ -61,6 +62,7 @@ class Contest:
 
     def explore(self, name: str, judge: GainJudge, plans: list[Plan], share: float) -> list[Plan]:
         """All plans get one round, the better half two more, and then parts of the best are drawn anew."""
+        self._guard = self.job.guard
         plans = self.improve(name, judge, plans, 1, 5, share / 3)
         plans = self.improve(name, judge, self.best(plans, max(len(plans) // 2, 3)), 2, 6, share / 3)
         for turn in range(2 if is_steered(self.problem.control_rules) and self.job.starts != 0 else 0):
@@ -70,4 +72,5 @@ class Contest:
                 for i in range(max(len(plans) // 3, 1))
             ]
             plans = self.run(Improve(name, judge, 2, 6, self.job.watch), kicks, share / 6, beside=plans)
+        self._guard = self.job.guard.sharper
         return plans

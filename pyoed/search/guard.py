@@ -1,18 +1,20 @@
 """Keeping the limits on states and outputs while a search moves the controls.
 
 Starts are compared under a soft penalty. The winner is then settled on many draws by an augmented Lagrangian, and
-drawn toward controls that are known to be safe until it passes the check on fresh draws.
+checked on fresh ones. If that keeps failing, it is drawn toward controls that are known to be safe.
 """
 
 import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
 from pyoed.arrays import Array
 from pyoed.numerics.deadline import Stopped
+from pyoed.problem.control_rules import ControlRules
 from pyoed.problem.problem import Problem
 from pyoed.problem.sampling import generator
 from pyoed.search.barrier import Barrier
@@ -22,11 +24,13 @@ from pyoed.search.watch import Watch
 from pyoed.simulation.limits import Limits, Share
 
 _STREAM = 31
-_DOUBT = 1.5  # standard errors by which the tuning aims above a probability, so that fresh draws reach it
-_INSIDE = 1e-5  # of an output's scale: how far inside its limits a design stays, for other integrators
+_FAR = 10.0  # a margin from which no descent is tried
 _ROUNDS = 8
-_SETTLED = 1e-4  # of the scale: the error in the margins that ends the rounds, which aim as far inside
-_RETREATS = (3e-4, 1e-3, 5e-3)  # shares of the way to the safe controls, after a check has failed
+
+
+def nothing(controls: Array) -> tuple[float, Array]:
+    """A `Gain` that leaves only the penalty."""
+    return 0.0, np.zeros(len(controls))
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,13 +74,25 @@ class Guard:
             near, far = np.where(broken, middle, near), np.where(broken, far, middle)
         return self.toward_safety(controls, far) if far.any() else controls
 
-    def admitted(self, controls: Array) -> Array:
-        """A start brought inside the limits. From outside, a first step can land where nothing is excited."""
+    def admitted(self, controls: Array, watch: Watch) -> Array:
+        """A start moved to the nearest controls that about keep the limits.
 
-        def peaks(trial: Array) -> Array:
-            return np.max([barrier.peaks(trial) for barrier in self.barriers.values()], axis=0)
+        From far outside, a first step of the search could land where nothing is excited, and stay there.
+        """
+        rules = self.problem.control_rules
+        if not self or not is_steered(rules):
+            return controls
+        controls = self._bisected(controls, lambda trial: self._peaks(trial) - _FAR, 4)
+        cost = self.held(nothing)
 
-        return self._bisected(controls, peaks, 7) if self else controls
+        def gentle(trial: Array) -> tuple[float, Array]:
+            value, slope = cost(trial)
+            return -np.log1p(-value), slope / (1 - value)
+
+        return ascend(_tethered(gentle, controls, rules, 1.0), rules, controls, 10, 0.1, watch)[0]
+
+    def _peaks(self, controls: Array) -> Array:
+        return np.max([barrier.peaks(controls) for barrier in self.barriers.values()], axis=0)
 
     def shares(self, controls: Array) -> list[tuple[str, Limits, Share]]:
         if (key := controls.tobytes()) not in self._checked:
@@ -100,71 +116,83 @@ class Guard:
         for attempt in range(2):
             fine = self.finer(attempt)
             with suppress(Stopped):
-                controls = fine._inside(controls)
                 if judge and not watch.stopped and (gain := judge.steering(controls, plan.picks)):
                     controls = fine._settled(gain, controls, watch, iterations, judge.tolerance)
-            found = controls = fine._inside(fine._inside(controls))  # the draws that decide change with the controls
-            for retreat in _RETREATS:
-                found = self.toward_safety(found, retreat * failing) if (failing := self.broken(found)).any() else found
-            if not self.broken(found).any():
+            if not watch.stopped:
+                controls = fine._settled(None, controls, watch, 40, 1e-6)
+            if watch.stopped or not self.broken(controls).any():
                 break
-        else:  # a peak is too brief for the grid
-            found = self._bisected(controls, self.broken, 3 if watch.stopped else 10)
-            found = self.safe if self.broken(found).any() else found
+        if self.broken(controls).any():  # time is up, or a peak is too brief for the grid
+            controls = self._bisected(controls, self.broken, 3 if watch.stopped else 10)
+        found = self.safe if self.broken(controls).any() else controls
         merit = plan.merit
         with suppress(Stopped):
             merit = judge.merit(found, plan.picks) if judge else merit
         return replace(plan, controls=found, checked=found, merit=merit).noted("limits", merit, began)
 
     def finer(self, attempt: int) -> "Guard":
-        """On as many draws as the check takes, and more times."""
-        barriers = {}
-        for model, rough in self.barriers.items():
-            limits = rough.limits
-            draws, chance = limits.draws(limits.count, generator(self.seed, _STREAM, attempt)), limits.probability
-            doubt = (1 + attempt) * _DOUBT * np.sqrt(2 * chance * (1 - chance) / limits.count) * limits.is_sampled
-            barriers[model] = Barrier(limits, list(rough.rows), draws, chance + doubt, rough.scales, 512 * 4**attempt)
-            barriers[model].stiffness = rough.stiffness * len(rough.moments) / len(barriers[model].moments)
+        """On as many draws as the check takes, and more times. A later attempt aims higher."""
+        barriers = {
+            model: each.on(each.limits.count, 512 * 4**attempt, generator(self.seed, _STREAM, attempt), 1 + attempt)
+            for model, each in self.barriers.items()
+        }
         return replace(self, barriers=barriers)
 
-    def focused(self, controls: Array) -> "Guard":
-        return replace(self, barriers={model: each.focused(controls) for model, each in self.barriers.items()})
+    @cached_property
+    def sharper(self) -> "Guard":
+        """On more draws, for the best few starts: a search soon fits its controls to the gaps between few."""
+        barriers = {
+            model: each.on(4 * len(each.draws.masses), each.times, generator(self.seed, _STREAM))
+            for model, each in self.barriers.items()
+        }
+        return replace(self, barriers=barriers)
 
-    def _rooms(self, depth: float) -> dict[str, Array]:
-        """How far inside the limits to stay at each time: `depth`, unless the safe controls get no further."""
-        return {model: np.clip(-each.margins(self.safe).worst / 2, 0, depth) for model, each in self.barriers.items()}
+    def focused(self, controls: Array, whole: "Guard | None" = None) -> "Guard":
+        """On the draws that decide near `controls`, of its own or of `whole`."""
+        barriers = {
+            model: (whole or self).barriers[model].focused(controls).changed(stiffness=each.stiffness)
+            for model, each in self.barriers.items()
+        }
+        return replace(self, barriers=barriers)
 
-    def _inside(self, controls: Array) -> Array:
-        guard = self.focused(controls)
-        barriers, rooms = guard.barriers.values(), guard._rooms(_INSIDE).values()
-
-        def peaks(trial: Array) -> Array:
-            return np.max([barrier.peaks(trial, room) for barrier, room in zip(barriers, rooms, strict=True)], axis=0)
-
-        return self._bisected(controls, peaks, 12)
-
-    def _settled(self, gain: Gain, controls: Array, watch: Watch, iterations: int, tolerance: float) -> Array:
-        guard, before = self.focused(controls), np.inf
-        rooms = guard._rooms(_SETTLED + _INSIDE)
-        for model, barrier in guard.barriers.items():
-            barrier.shifts = rooms[model]
-        for turn in range(_ROUNDS):
-            controls = ascend(guard.held(gain), self.problem.control_rules, controls, iterations, tolerance, watch)[0]
-            if turn in (1, 4):
-                fresh = self.focused(controls).barriers
-                for model, old in guard.barriers.items():
-                    fresh[model].shifts, fresh[model].stiffness = old.shifts, old.stiffness
-                guard = replace(guard, barriers=fresh)
-            held = {model: each.shifts - rooms[model] for model, each in guard.barriers.items()}
-            steps = {
-                model: np.maximum(each.margins(controls).worst + rooms[model], -held[model])
-                for model, each in guard.barriers.items()
-            }
-            error = max(np.abs(step).max() for step in steps.values())
-            if watch.stopped or not _SETTLED < error < np.inf:
+    def _settled(self, gain: Gain | None, controls: Array, watch: Watch, iterations: int, tolerance: float) -> Array:
+        """The best controls by `gain` near these that keep the limits. Without one, the nearest that keep them."""
+        guard, before, rules = self.focused(controls), np.inf, self.problem.control_rules
+        settled = min(barrier.precision for barrier in self.barriers.values())
+        # As far inside the limits as the rounds may err, unless the safe controls get no further
+        rooms = {
+            model: np.clip(-each.margins(self.safe).worst / 2, 0, 1.5 * settled)
+            for model, each in guard.barriers.items()
+        }
+        held = {model: np.zeros(room.shape) for model, room in rooms.items()}
+        worst = max(
+            float((each.margins(controls).worst + rooms[model]).max()) for model, each in guard.barriers.items()
+        )
+        if gain is None and worst <= settled:
+            return controls
+        for _ in range(_ROUNDS):
+            for model, barrier in guard.barriers.items():
+                barrier.shifts = rooms[model] + held[model]
+            near = _tethered(guard.held(gain or nothing), controls, rules, 1.0)
+            controls = ascend(near, rules, controls, iterations, tolerance, watch)[0]
+            guard = guard.focused(controls, self)
+            margins = {model: each.margins(controls).worst + rooms[model] for model, each in guard.barriers.items()}
+            steps = {model: np.maximum(margin, -held[model]) for model, margin in margins.items()}
+            error = max((np.abs(step) if gain else step).max() for step in steps.values())
+            if watch.stopped or not settled < error < np.inf:
                 break
             growth, before = 4 if error > before / 3 else 1, error
             for model, barrier in guard.barriers.items():
-                barrier.shifts = rooms[model] + (held[model] + steps[model]) / growth
-                barrier.stiffness *= growth
+                held[model], barrier.stiffness = (held[model] + steps[model]) / growth, barrier.stiffness * growth
         return controls
+
+
+def _tethered(gain: Gain, anchor: Array, rules: ControlRules, strength: float) -> Gain:
+    """The merit, less half the squared distance from `anchor` in units of the controls' ranges."""
+    span = np.where(rules.high > rules.low, rules.high - rules.low, 1)
+
+    def tethered(controls: Array) -> tuple[float, Array]:
+        (value, slope), moved = gain(controls), (controls - anchor) / span
+        return value - strength * moved @ moved / 2, slope - strength * moved / span
+
+    return tethered

@@ -67,7 +67,7 @@ class SurrogateStart:
         began = time.perf_counter()
         judge, exact = (SurrogateJudge(self.simulator, spec) for spec in (self.smooth, self.exact))
         try:
-            plan = plan if plan.stages else replace(plan, controls=self.guard.admitted(plan.controls))
+            plan = plan if plan.stages else replace(plan, controls=self.guard.admitted(plan.controls, self.watch))
             plan = judge.workable(plan, self.regimes[0])
             if self.screening:
                 return judge.steer(plan, _SCREENING_ITERATIONS, self.watch, self.guard)
@@ -107,7 +107,7 @@ def _prepare(job: Job, criterion: Surrogate, plain: bool) -> SurrogateStart:
     else:
         regimes = working_regimes(simulator, Nodes(problem.reference_point[None], np.ones(1)), job.watch).controls
     scope = Scope(failed, check_visible(simulator, criterion, regimes[0]))
-    task = SurrogateStart(simulator, criterion, scope, regimes, plain, job.watch, job.guard)
+    task = SurrogateStart(simulator, criterion, scope, regimes, plain, job.watch, job.guard.sharper)
     if isinstance(criterion, Fisher) and isinstance(spec := task.exact, FisherSpec) and not job.watch.stopped:
         check_identifiable(simulator, spec, regimes, unknown_parameters(problem.belief) & ~scope.unseen)
     return task
@@ -128,7 +128,7 @@ def _starts(job: Job, task: SurrogateStart) -> list[Plan]:
 def _screened(job: Job, task: SurrogateStart, plans: list[Plan]) -> list[Plan]:
     """The best few of `plans` after a few control steps, and of variations on those, in at most half the time."""
     job, limits = replace(job, watch=job.watch.share(0.5)), job.simulator.problem.control_rules
-    step, count, seen = replace(task, watch=job.watch, screening=True), len(plans), list[Plan]()
+    step, count, seen = replace(task, watch=job.watch, guard=job.guard, screening=True), len(plans), list[Plan]()
     for turn in range(_GENERATIONS):
         seen = sorted([*seen, *job.run(step, plans, 0.4 / _GENERATIONS, "screening")], key=lambda plan: -plan.merit)
         best, rng = distinct(limits, seen, _SCREENED), generator(job.seed, _VARY, turn)

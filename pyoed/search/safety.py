@@ -13,7 +13,7 @@ from pyoed.problem.experiment import as_experiments
 from pyoed.problem.problem import Problem
 from pyoed.problem.sampling import generator
 from pyoed.search.barrier import Barrier
-from pyoed.search.guard import Guard
+from pyoed.search.guard import Guard, nothing
 from pyoed.search.plan import is_steered
 from pyoed.search.quasi_newton import ascend
 from pyoed.search.starts import scattered_controls
@@ -90,9 +90,8 @@ def _first(words: Sequence[str]) -> str:
 
 def _barrier(limits: Limits, trials: list[Array], seed: int) -> Barrier:
     """An output's scale is how far it gets from its limits, but no more than their own size."""
-    problem, count = limits.problem, Effort.of(limits.simulator).afford(128, 32, 20)
-    draws, experiments = limits.draws(count, generator(seed, _STREAM)), range(len(problem.programme.arms))
-    barrier = Barrier(limits, experiments, draws, limits.probability, np.ones(len(limits.names)), _TIMES)
+    count = Effort.of(limits.simulator).afford(128, 32, 20)
+    barrier = Barrier(limits, limits.draws(count, generator(seed, _STREAM)), np.ones(len(limits.names)), _TIMES)
     distances = np.abs([barrier.margins(controls).worst for controls in trials])
     reach = np.median(np.where(np.isfinite(distances), distances, 0).max(axis=1), axis=0)
     ends = np.abs([limits.low, limits.high, limits.high - limits.low])
@@ -129,7 +128,7 @@ def _safest(guard: Guard, trials: list[Array], watch: Watch) -> Array:
                 model: each.changed(shifts=np.full(each.shifts.shape, depth), stiffness=1 / (depth * _DEPTHS[0]))
                 for model, each in guard.barriers.items()
             }
-            gain = Guard(problem, controls, deep).held(lambda trial: (0.0, np.zeros(len(trial))))
+            gain = Guard(problem, controls, deep).held(nothing)
             note(controls := ascend(gain, problem.control_rules, controls, 40, 1e-4, watch)[0])
             if not np.min(ranks, axis=0)[0].any():
                 return best()

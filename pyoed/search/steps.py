@@ -30,7 +30,7 @@ class Improve:
     def __call__(self, plan: Plan) -> Plan:
         began, judge = time.perf_counter(), self.judge.fresh()
         if self.guard and not plan.stages:
-            plan = replace(plan, controls=self.guard.admitted(plan.controls))
+            plan = replace(plan, controls=self.guard.admitted(plan.controls, self.watch))
         for share in (1.0, 0.9, 0.5, 0.25, 0.0):  # toward controls under which the model has a solution
             controls = plan.controls if share == 1 else judge.safe + share * (plan.controls - judge.safe)
             if judge.grid(controls) is not None:

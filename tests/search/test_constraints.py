@@ -89,7 +89,7 @@ def test_a_narrow_corridor_is_found():
     )
     design = pyoed.optimize(problem, "d", starts=2).design
     path = pyoed.trajectories(model, {"k": 1}, np.linspace(0, 4, 2001), design, rtol=1e-10)
-    assert 0.059 < np.abs(path["y"] - path["time"]).max() <= 0.06
+    assert 0.055 < np.abs(path["y"] - path["time"]).max() <= 0.06
 
 
 def test_each_experiment_keeps_its_limits():
