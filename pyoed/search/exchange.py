@@ -12,7 +12,6 @@ from pyoed.problem.checks import SLACK
 from pyoed.problem.status import Status
 from pyoed.search.guard import Guard
 from pyoed.search.plan import Judge, Picks, Plan, as_counts, is_required, is_steered, with_pick, without
-from pyoed.search.quasi_newton import ascend
 from pyoed.search.rounding import fill
 from pyoed.search.watch import Watch
 
@@ -33,7 +32,7 @@ def improve(
         for turn in range(rounds):
             if is_steered(judge.limits) and not watch.stopped:
                 if guard and (gain := judge.steering(controls, picks)):
-                    step = ascend(guard.held(gain), judge.limits, controls, 2 * iterations, judge.tolerance, watch)
+                    step = guard.ascend(gain, controls, 2 * iterations, judge.tolerance, watch)
                 else:
                     step = judge.move_controls(controls, picks, iterations, watch)
                 moved, spent, status = step[0], spent + step[1], step[2]

@@ -17,6 +17,7 @@ from pyoed.numerics.deadline import Stopped
 from pyoed.problem.control_rules import ControlRules
 from pyoed.problem.problem import Problem
 from pyoed.problem.sampling import generator
+from pyoed.problem.status import Status
 from pyoed.search.barrier import Barrier
 from pyoed.search.plan import Judge, Plan, is_steered
 from pyoed.search.quasi_newton import Gain, ascend
@@ -26,6 +27,7 @@ from pyoed.simulation.limits import Limits, Share
 _STREAM = 31
 _FAR = 10.0  # a margin from which no descent is tried
 _ROUNDS = 8
+_TRIALS = 20
 
 
 def nothing(controls: Array) -> tuple[float, Array]:
@@ -59,6 +61,13 @@ class Guard:
 
         return penalised if self else gain
 
+    def ascend(
+        self, gain: Gain, controls: Array, iterations: int, tolerance: float, watch: Watch
+    ) -> tuple[Array, int, Status]:
+        """`ascend` on the merit less the penalty. A line search takes longer to find the foot of such a wall."""
+        rules = self.problem.control_rules
+        return ascend(self.held(gain), rules, controls, iterations, tolerance, watch, *[_TRIALS] * bool(self))
+
     def toward_safety(self, controls: Array, shares: Array) -> Array:
         """Each experiment's controls, moved by its share of the way to the safe ones."""
         sizes = [part.stop - part.start for part in self.problem.programme.control_slices]
@@ -89,7 +98,7 @@ class Guard:
             value, slope = cost(trial)
             return -np.log1p(-value), slope / (1 - value)
 
-        return ascend(_tethered(gentle, controls, rules, 1.0), rules, controls, 10, 0.1, watch)[0]
+        return ascend(_tethered(gentle, controls, rules), rules, controls, 10, 0.1, watch, _TRIALS)[0]
 
     def _peaks(self, controls: Array) -> Array:
         return np.max([barrier.peaks(controls) for barrier in self.barriers.values()], axis=0)
@@ -173,26 +182,27 @@ class Guard:
         for _ in range(_ROUNDS):
             for model, barrier in guard.barriers.items():
                 barrier.shifts = rooms[model] + held[model]
-            near = _tethered(guard.held(gain or nothing), controls, rules, 1.0)
-            controls = ascend(near, rules, controls, iterations, tolerance, watch)[0]
+            anchor, near = controls, _tethered(gain or nothing, controls, rules)
+            controls = guard.ascend(near, controls, iterations, tolerance, watch)[0]
+            moving = gain and np.abs(rules.to_unit(controls) - rules.to_unit(anchor)).max() > 0.03
             guard = guard.focused(controls, self)
             margins = {model: each.margins(controls).worst + rooms[model] for model, each in guard.barriers.items()}
             steps = {model: np.maximum(margin, -held[model]) for model, margin in margins.items()}
             error = max((np.abs(step) if gain else step).max() for step in steps.values())
-            if watch.stopped or not settled < error < np.inf:
+            if watch.stopped or np.isinf(error) or (error <= settled and not moving):
                 break
-            growth, before = 4 if error > before / 3 else 1, error
+            growth, before = 4 if error > max(before / 3, settled) else 1, error
             for model, barrier in guard.barriers.items():
                 held[model], barrier.stiffness = (held[model] + steps[model]) / growth, barrier.stiffness * growth
         return controls
 
 
-def _tethered(gain: Gain, anchor: Array, rules: ControlRules, strength: float) -> Gain:
+def _tethered(gain: Gain, anchor: Array, rules: ControlRules) -> Gain:
     """The merit, less half the squared distance from `anchor` in units of the controls' ranges."""
     span = np.where(rules.high > rules.low, rules.high - rules.low, 1)
 
     def tethered(controls: Array) -> tuple[float, Array]:
         (value, slope), moved = gain(controls), (controls - anchor) / span
-        return value - strength * moved @ moved / 2, slope - strength * moved / span
+        return value - float(moved @ moved) / 2, slope - moved / span
 
     return tethered

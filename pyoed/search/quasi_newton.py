@@ -16,9 +16,9 @@ __all__ = ["Gain", "ascend"]
 
 
 def ascend(
-    gain: Gain, limits: ControlRules, controls: Array, iterations: int, tolerance: float, watch: Watch
+    gain: Gain, limits: ControlRules, controls: Array, iterations: int, tolerance: float, watch: Watch, trials: int = 6
 ) -> tuple[Array, int, Status]:
-    """Better controls, the iterations spent, and how they ended."""
+    """Better controls, the iterations spent, and how they ended. A line search takes up to `trials` points."""
     span, lowest = limits.high - limits.low, 0.0
 
     def cost(places: Array) -> tuple[float, Array]:
@@ -34,7 +34,7 @@ def ascend(
             raise StopIteration
 
     options: dict[str, Any] = {"maxiter": iterations, "ftol": tolerance / 100}
-    how: dict[str, Any] = {"method": "L-BFGS-B", "options": {**options, "gtol": tolerance / 3, "maxls": 6}}
+    how: dict[str, Any] = {"method": "L-BFGS-B", "options": {**options, "gtol": tolerance / 3, "maxls": trials}}
     if len(limits.bound) and len((linear := scaled_limits(limits))[1]):
         how = {
             "method": "SLSQP",

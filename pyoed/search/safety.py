@@ -15,7 +15,6 @@ from pyoed.problem.sampling import generator
 from pyoed.search.barrier import Barrier
 from pyoed.search.guard import Guard, nothing
 from pyoed.search.plan import is_steered
-from pyoed.search.quasi_newton import ascend
 from pyoed.search.starts import scattered_controls
 from pyoed.search.watch import Watch
 from pyoed.simulation.effort import Effort
@@ -128,8 +127,7 @@ def _safest(guard: Guard, trials: list[Array], watch: Watch) -> Array:
                 model: each.changed(shifts=np.full(each.shifts.shape, depth), stiffness=1 / (depth * _DEPTHS[0]))
                 for model, each in guard.barriers.items()
             }
-            gain = Guard(problem, controls, deep).held(nothing)
-            note(controls := ascend(gain, problem.control_rules, controls, 40, 1e-4, watch)[0])
+            note(controls := Guard(problem, controls, deep).ascend(nothing, controls, 40, 1e-4, watch)[0])
             if not np.min(ranks, axis=0)[0].any():
                 return best()
     return best()

@@ -13,7 +13,6 @@ from pyoed.search.exchange import improve, sweep
 from pyoed.search.guard import Guard
 from pyoed.search.plan import Gain, Picks, Plan, as_counts, without
 from pyoed.search.program import control_program, even_weights, relaxed_program
-from pyoed.search.quasi_newton import ascend
 from pyoed.search.rounding import fill, round_weights
 from pyoed.search.watch import Watch
 from pyoed.simulation.simulator import Simulator
@@ -80,8 +79,8 @@ class SurrogateJudge:
     def steer(self, plan: Plan, iterations: int, watch: Watch, guard: Guard) -> Plan:
         """The plan with better controls for even weights: a quick look at where a start leads."""
         began, weights = time.perf_counter(), even_weights(self.rules)
-        height = guard.held(self._height(self.evaluator, weights))
-        controls, used, status = ascend(height, self.limits, plan.controls, iterations, 10 * self.tolerance, watch)
+        height = self._height(self.evaluator, weights)
+        controls, used, status = guard.ascend(height, plan.controls, iterations, 10 * self.tolerance, watch)
         value = self.value(controls, weights)
         reached = np.nan_to_num(merit(self.spec, value)[0], nan=-np.inf) - guard.penalty(controls)
         plan = replace(plan, controls=controls, merit=reached)

@@ -117,7 +117,7 @@ def test_an_impossible_limit_says_how_near_it_came():
 @pytest.mark.parametrize("criterion", ["eig", "a"])
 def test_a_search_that_is_cut_short_keeps_the_limits(criterion):
     result = pyoed.optimize(ramp(), criterion, time_limit=1e-3, start=held(5))
-    assert result.status == "time_limit" and RATE.cdf(2 / result.design.controls["u"][0]) >= 0.9
+    assert result.status == "time_limit" and result.design.controls["u"][0] * RATE.ppf(0.9) <= 2
 
 
 def test_an_executor_changes_nothing():
