@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from pyoed.problem.design import Design, as_schedule
+from pyoed.problem.design import Design
 from pyoed.problem.problem import Problem
 
 
@@ -15,15 +15,22 @@ class Part(NamedTuple):
     @property
     def problem(self) -> Problem:
         """One run of this experiment. It is traced when it is first asked for."""
-        return self.whole.parts[self.name] if self.name else self.whole
+        first = next(iter(self.whole.members.values()))  # rival models share their experiments
+        return first.parts[self.name] if self.name else first
+
+    @property
+    def title(self) -> str:
+        if not self.name:
+            return ""
+        name = f"Experiment {self.name}" if self.name.isdecimal() else self.name
+        return name + f", run {self.repeats} times" * (self.repeats > 1)
 
 
 def split(problem: Problem, design: Design) -> list[Part]:
     """The experiments that are run, in the problem's order. One with no readings is not, unless none has any."""
     controls, programme = problem.layout(design).controls, problem.programme
-    if not programme.names:
-        return [Part("", problem, programme.settings[0].design(controls, as_schedule(design.schedule)))]
-    given = design.experiments or {programme.names[0]: design}
+    design = programme.matched(design)
+    given = design.experiments or {"": design}
     read = {name: own for name, own in given.items() if own.schedule["weight"].any()} or given
     return [
         Part(arm.name, problem, setting.design(controls[entries], read[arm.name].schedule), arm.repeats)

@@ -96,7 +96,8 @@ def checked_units(problem: Problem, units: Any) -> dict[str, str]:
     given = {} if units is None else as_mapping("units", units, '{"time": "h", "plasma": "mg/L"}')
     dosed = [dose.state for dose in problem.model.doses]
     sensors = [name for arm in problem.programme.arms for name in arm.sensors]
-    names = dict.fromkeys(["time", *problem.model.controls, *dosed, *sensors, *problem.channels])
+    limited = [name for member in problem.members.values() for name in member.constraints]
+    names = dict.fromkeys(["time", *problem.model.controls, *dosed, *sensors, *problem.channels, *limited])
     for name, unit in given.items():
         if name not in names:
             raise InputError(f"In units: {unknown('name', name, names)}")

@@ -6,8 +6,9 @@ array of panels for the rest. There `ax` is as many axes as there are panels, or
 
 from pyoed.plot.beliefs import posterior
 from pyoed.plot.estimates import errors, fit
-from pyoed.plot.experiment import design, weights
+from pyoed.plot.experiment import design
 from pyoed.plot.gain import budget, information
 from pyoed.plot.nodes import convergence, scaling
+from pyoed.plot.relaxed import weights
 
 __all__ = ["budget", "convergence", "design", "errors", "fit", "information", "posterior", "scaling", "weights"]

@@ -20,29 +20,52 @@ BLUE, ORANGE, GREEN, RED, GREY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#7
 COLOURS = (BLUE, ORANGE, GREEN, "#cc79a7", "#56b4e9", RED, GREY)
 
 
-def panels(ax: Any, count: int, columns: int = 1, size: tuple[float, float] = (6, 3.6), shared: bool = False) -> Panels:
-    """`count` axes in reading order: the user's, or new ones of `size` inches each. `shared` joins their x axes."""
-    rows = -(-count // columns)
+def panels(
+    ax: Any,
+    count: int,
+    columns: int = 1,
+    size: tuple[float, float] = (6, 3.6),
+    shared: bool = False,
+    cells: Sequence[int] | None = None,
+) -> Panels:
+    """`count` axes: the user's, or new ones of `size` inches each. `shared` joins their x axes.
+
+    They fill a grid in reading order, or take those of its `cells`.
+    """
+    cells = cells or range(count)
+    rows = max(cells) // columns + 1
     axes: list[Any]
     if ax is None:
         import matplotlib.pyplot as plt
 
         figure = plt.figure(figsize=(size[0] * columns, size[1] * rows + 0.6), layout="constrained")
-        axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+        axes = [figure.add_subplot(rows, columns, cell + 1) for cell in cells]
     else:
         axes = _given(ax, count)
         if len(axes) == count:
             return np.array(axes, dtype=object)
         grid = axes[0].get_subplotspec().subgridspec(rows, columns)
         axes[0].set_subplotspec(grid[0])
-        axes += [axes[0].figure.add_subplot(grid[index]) for index in range(1, count)]
-    for index, each in enumerate(axes):
+        axes += [axes[0].figure.add_subplot(grid[cell]) for cell in cells[1:]]
+    for each in axes:
         each.spines[["top", "right"]].set_visible(False)
-        if shared:
-            if index:
-                each.sharex(axes[0])
-            each.tick_params(labelbottom=index + columns >= count)
+    if shared:
+        share_x(axes, columns)
     return np.array(axes, dtype=object)
+
+
+def share_x(axes: Any, columns: int) -> None:
+    for index, each in enumerate(axes):
+        if index:
+            each.sharex(axes[0])
+        each.tick_params(labelbottom=index + columns >= len(axes))
+
+
+def headline(ax: Any, text: str, width: int) -> None:
+    """A title on the left, clear of a legend above the axes."""
+    if text:
+        pad = 6 if ax.get_legend() is None else 22
+        ax.set_title(wrapped(text, width), loc="left", fontsize="medium", pad=pad, **PLAIN)
 
 
 def _given(ax: Any, count: int) -> list[Any]:
@@ -88,17 +111,22 @@ def wrapped(name: object, width: int = 18) -> str:
 
 def legend(ax: Any, entries: Mapping[str, Any], *, above: bool = False) -> None:
     """A legend of artists by name, inside the axes or in a row `above` them."""
-    place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": len(entries), "borderaxespad": 0.1}
+    place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": min(len(entries), 6), "borderaxespad": 0.1}
+    _legend(ax, entries, place if above else {})
+
+
+def common_legend(blocks: Sequence[Panels], entries: Mapping[str, Any], own_figure: bool, holder: Any = None) -> None:
+    """Above several experiments, or above the `holder` among the panels of one, by default the first."""
+    if len(blocks) > 1 and own_figure:
+        _legend(blocks[0][0].figure, entries, {"loc": "outside upper right", "ncols": min(len(entries), 7)})
+    else:
+        legend(holder or blocks[0][0], entries, above=True)
+
+
+def _legend(owner: Any, entries: Mapping[str, Any], place: dict[str, Any]) -> None:
     # Matplotlib would drop a name that begins with an underscore, so the names go in afterwards.
-    box = ax.legend(
-        list(entries.values()),
-        ["?"] * len(entries),
-        frameon=False,
-        fontsize="small",
-        handlelength=1.3,
-        columnspacing=1.1,
-        **(place if above else {}),
-    )
+    style = {"frameon": False, "fontsize": "small", "handlelength": 1.3, "columnspacing": 1.1}
+    box = owner.legend(list(entries.values()), ["?"] * len(entries), **style, **place)
     for text, name in zip(box.get_texts(), entries, strict=True):
         text.set(text=str(name), **PLAIN)
 

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyoed.arrays import Array
 from pyoed.errors import InputError, InputTypeError
 from pyoed.formats.doses import given_doses
+from pyoed.formats.parts import Part, split
 from pyoed.inference.fit import Fit
 from pyoed.plot.bands import noise_spread, outputs, stretches, time_grid
 from pyoed.plot.canvas import (
@@ -18,27 +20,50 @@ from pyoed.plot.canvas import (
     RED,
     Panels,
     as_table,
-    legend,
+    common_legend,
+    headline,
     log_values,
     panels,
     wrapped,
 )
-from pyoed.plot.timeline import places, stack
+from pyoed.plot.timeline import places, stacks
 from pyoed.problem.checks import as_mapping
+from pyoed.problem.design import Design
 from pyoed.problem.problem import Problem, as_problem
 from pyoed.simulation.simulator import Simulator
 
 
 def fit(problem: Problem, fit: Fit, *, engine: str = "auto", ax: Any = None) -> Panels:
-    """A panel for each measured output, with the fitted curve and twice the stated noise, and one of residuals."""
+    """A panel for each measured output, with the fitted curve and twice the stated noise, and one of residuals.
+
+    Several experiments stand side by side.
+    """
     if not isinstance(fit, Fit):
         raise InputTypeError(f"Expected the result of pyoed.fit as the second argument, got {type(fit).__name__}.")
-    data, channels = fit.residuals, as_problem(problem).channels
-    point, controls = problem.parameter_vector("the estimate", fit.estimate), problem.control_vector(fit.controls)
+    point, data = as_problem(problem).parameter_vector("the estimate", fit.estimate), fit.residuals
+    owners = {
+        label: name for arm in problem.programme.arms for name, s in arm.sensors.items() for label in s.labels(name)
+    }
+    design = Design(fit.controls, data.assign(sensor=data["sensor"].map(owners)))
+    parts = split(problem, design)
+    tables = [data[data["experiment"] == part.name] if part.name else data for part in parts]
+    pairs, entries = list(zip(parts, tables, strict=True)), dict[str, Any]()
+    blocks = stacks(ax, [(own["sensor"].nunique() + 1, part.problem, own["time"]) for part, own in pairs])
+    for axes, (part, own) in zip(blocks, pairs, strict=True):
+        entries |= _fitted(axes, part, own, point, engine)
+    common_legend(blocks, entries, ax is None)
+    for axes, part in zip(blocks, parts, strict=True):
+        headline(axes[0], part.title, 36)
+    return np.concatenate(blocks)
+
+
+def _fitted(axes: Panels, part: Part, data: pd.DataFrame, point: Array, engine: str) -> dict[str, Any]:
+    """Draws one experiment, and gives the entries of the legend."""
+    problem, channels, entries = part.problem, part.problem.channels, {}
+    controls = problem.control_vector(part.design.controls)
     times = time_grid(problem, data["time"].to_numpy(), given_doses(problem, controls, point[None]))
     curves = outputs(Simulator(problem, engine), point[None], controls, times)[:, :, 0]
     measured = [index for index, name in enumerate(channels) if (data["sensor"] == name).any()]
-    axes, entries = stack(ax, len(measured) + 1, problem, times), {}
     for each, index in zip(axes, measured, strict=False):
         own, curve = data[data["sensor"] == channels[index]], curves[:, index]
         spread = 2 * noise_spread(problem, index, curve)
@@ -51,8 +76,7 @@ def fit(problem: Problem, fit: Fit, *, engine: str = "auto", ax: Any = None) -> 
     axes[-1].plot(places(problem, data["time"]), data["residual"], "o", color=RED, ms=4)
     reach = max(3.0, 1.15 * data["residual"].abs().max())
     axes[-1].set(ylabel="residual / σ", ylim=(-reach, reach))
-    legend(axes[0], entries, above=True)
-    return axes
+    return entries
 
 
 def errors(tables: pd.DataFrame | Mapping[str, pd.DataFrame], *, ax: Any = None) -> Panels:

@@ -9,17 +9,15 @@ import pandas as pd
 
 from pyoed.arrays import Array
 from pyoed.formats.doses import GivenDose, given_doses, only_dosed
-from pyoed.plot.bands import Bands, bands, noise_spread
-from pyoed.plot.canvas import BLUE, GREEN, GREY, PLAIN, RED, Panels, legend, wrapped
-from pyoed.plot.timeline import places, stack
+from pyoed.formats.parts import Part, split
+from pyoed.plot.canvas import GREEN, GREY, PLAIN, Panels, common_legend, headline, legend, wrapped
+from pyoed.plot.predictions import FAINT, draw_constraint, draw_output, predict
+from pyoed.plot.timeline import stacks
 from pyoed.problem.design import Design
 from pyoed.problem.problem import Problem, as_design, as_problem
 from pyoed.problem.result import Result
-from pyoed.problem.sampling import generator
-from pyoed.simulation.effort import Effort
-from pyoed.simulation.simulator import Simulator
 
-_FAINT = 0.01  # a relaxed weight below this is not drawn as a reading
+_FEW = 4
 
 
 class Panel(NamedTuple):
@@ -27,68 +25,75 @@ class Panel(NamedTuple):
     name: str  # of the control, state or output
     draw: Callable[[Any], dict[str, Any] | None]  # on axes; gives its entries for the legend that panels share
     is_idle: bool = False  # an output that is never read
+    is_plain: bool = False  # an input that words say as well: a level that never changes, or a single dose
 
 
 class Sketch(NamedTuple):
+    problem: Problem  # of one experiment
     panels: list[Panel]
     times: Array  # of the readings
     caption: str  # what stays constant
 
+    @property
+    def busy(self) -> list[Panel]:
+        """The panels, and among many only those that are not idle."""
+        return [panel for panel in self.panels if len(self.panels) <= _FEW or not panel.is_idle] or self.panels[:_FEW]
+
 
 def design(problem: Problem, design: Design | Result, *, ax: Any = None, seed: int = 0, engine: str = "auto") -> Panels:
-    """A panel for each varying control, each dosed state and each sensor output, in that order.
+    """A panel for each varying control, each dosed state, each sensor output and each constraint, in that order.
 
     An output shows its median and central 50% and 90% under the prior, without noise. Each reading is a dot with
     a bar of one standard deviation of its noise, paler for a fractional weight. Constant controls are in the title.
-    A steady state that is read stands apart, to the right of the horizon.
+    Replicates are counted beside their dot. Rival models each have a median and a central 90% in their own colour.
+    A steady state that is read stands apart, to the right of the horizon. Several experiments stand side by side,
+    and those of many panels leave out the outputs that they never read.
     """
-    drawing = sketch(as_problem(problem), as_design(design), seed, engine)
-    axes, entries = stack(ax, len(drawing.panels), problem, drawing.times), dict[str, Any]()
-    for each, panel in zip(axes, drawing.panels, strict=True):
-        entries |= panel.draw(each) or {}
-        each.set_ylabel(wrapped(panel.label), **PLAIN)
-    legend(axes[-len(problem.channels)], entries, above=True)
-    if drawing.caption:
-        pad = 6 if axes[0].get_legend() is None else 22  # clear of the legend
-        axes[0].set_title(wrapped(drawing.caption, 70), loc="left", fontsize="medium", pad=pad, **PLAIN)
-    axes[0].figure.align_ylabels(axes)
-    return axes
+    parts = split(as_problem(problem), as_design(design))
+    drawings = [sketch(part, seed, engine) for part in parts]
+    shown = [each.busy if len(parts) > 1 else each.panels for each in drawings]
+    blocks = stacks(ax, [(len(own), each.problem, each.times) for own, each in zip(shown, drawings, strict=True)])
+    entries, holder = dict[str, Any](), None
+    for axes, own in zip(blocks, shown, strict=True):
+        for each, panel in zip(axes, own, strict=True):
+            entries |= (found := panel.draw(each) or {})
+            holder = each if holder is None and found else holder
+            each.set_ylabel(wrapped(panel.label), **PLAIN)
+    common_legend(blocks, entries, ax is None, holder)
+    for axes, part, drawing in zip(blocks, parts, drawings, strict=True):
+        headline(axes[0], ": ".join(filter(None, [part.title, drawing.caption])), 70 if len(parts) == 1 else 36)
+        axes[0].figure.align_ylabels(axes)
+    return np.concatenate(blocks)
 
 
-def sketch(problem: Problem, design: Design, seed: int, engine: str) -> Sketch:
+def sketch(part: Part, seed: int, engine: str) -> Sketch:
     """All that `design` shows of one experiment, computed but not yet drawn."""
-    controls, times, shares = problem.layout(design)
-    simulator = Simulator(problem, engine)
-    nodes = problem.belief.draw(1 if problem.belief.is_point else Effort.of(simulator).band_draws, generator(seed))
+    problem = part.problem
+    controls, times, shares = problem.layout(part.design)
+    members = {model: part._replace(whole=member) for model, member in part.whole.members.items()}
+    models = {model: predict(own.problem, own.design, seed, engine) for model, own in members.items()}
     doses, hidden = given_doses(problem, controls), only_dosed(problem)
-    spread = bands(simulator, nodes, controls, times, doses)
     values = {name: controls[problem.control_rules.slices[name]] for name in problem.controls if name not in hidden}
     found = [
-        Panel(name, name, partial(_control, problem, name, levels))
+        Panel(name, name, partial(_control, problem, name, levels), is_plain=not np.ptp(levels))
         for name, levels in values.items()
         if len(levels) > 1
     ]
     for state in dict.fromkeys(dose.state for dose in doses):
-        found.append(Panel(f"dose into {state}", state, partial(_doses, [d for d in doses if d.state == state])))
-    for output, name in enumerate(problem.channels):
-        column = shares[:, problem.noise.sensor[output]]
-        draw = partial(_output, spread, output, times, column)
-        found.append(Panel(name, name, draw, is_idle=not (column >= _FAINT).any()))
+        own = [dose for dose in doses if dose.state == state]
+        found.append(Panel(f"dose into {state}", state, partial(_doses, own), is_plain=len(own) == 1))
+    places = problem.programme.places[0]
+    columns = [places[name] for name, sensor in problem.sensors.items() for _ in sensor.outputs]
+    for output, (name, column) in enumerate(zip(problem.channels, columns, strict=True)):
+        draw = partial(draw_output, models, output, times, shares[:, column])
+        found.append(Panel(name, name, draw, is_idle=not (shares[:, column] >= FAINT).any()))
+    for name in dict.fromkeys(name for own in members.values() for name in own.whole.constraints):
+        found.append(Panel(f"limit: {name}", name, partial(draw_constraint, models, name)))
     constants = [f"{name} = {levels[0]:.4g}" for name, levels in values.items() if len(levels) == 1]
     if (before := problem.model.equilibrate) is not None:
         under = " and ".join(f"{name} = {level:.4g}" for name, level in before.items())
         constants.append("starts from the steady state" + f" under {under}" * bool(under))
-    return Sketch(found, times, ", ".join(constants))
-
-
-def _output(spread: Bands, output: int, times: Array, shares: Array, ax: Any) -> dict[str, Any]:
-    artists = spread.draw(ax, output)
-    entries = dict(zip(["prior 90%", "50%", "median"] if len(artists) > 1 else ["prediction"], artists, strict=True))
-    if (taken := shares >= _FAINT).any():
-        level = spread.median(times[taken], output)
-        noise = noise_spread(spread.problem, output, level)
-        entries["reading ± noise"] = _readings(ax, places(spread.problem, times[taken]), level, noise, shares[taken])
-    return entries
+    return Sketch(problem, found, times, ", ".join(constants))
 
 
 def _control(problem: Problem, name: str, values: Array, ax: Any) -> None:
@@ -130,35 +135,3 @@ def _doses(doses: list[GivenDose], ax: Any) -> None:
     if not known:
         ax.set_yticks([])
     ax.margins(y=0.1)
-
-
-def _readings(ax: Any, times: Array, levels: Array, noise: Array, shares: Array) -> Any:
-    strength = 0.15 + 0.85 * shares
-    ax.vlines(times, 0, 1, transform=ax.get_xaxis_transform(), color=RED, lw=0.6, alpha=0.3 * strength, zorder=0.5)
-    ax.vlines(times, levels - noise, levels + noise, color=RED, lw=1.5, alpha=strength, zorder=3)
-    for time, first, count in zip(*np.unique(times, return_index=True, return_counts=True), strict=True):
-        if count > 1:
-            ax.annotate(f"×{count}", (time, levels[first]), (4, 4), textcoords="offset points", color=RED, size="small")
-    return ax.scatter(times, levels, s=30, color=RED, alpha=strength, edgecolor="white", lw=0.6, zorder=4)
-
-
-def weights(problem: Problem, design: Design | Result, *, ax: Any = None) -> Panels:
-    """A panel for each sensor, with the weight of each reading.
-
-    For a `Result` these are the relaxed weights, and triangles mark the readings of its final design.
-    """
-    as_problem(problem)
-    _, times, shares = problem.layout(design.relaxed if isinstance(design, Result) else design)
-    axes = stack(ax, len(problem.sensors), problem, np.append(times, as_design(design).schedule["time"]))
-    for sensor, (each, name) in enumerate(zip(axes, problem.sensors, strict=True)):
-        totals = pd.Series(shares[:, sensor]).groupby(times).sum()  # replicates add up
-        totals, top = totals[totals > 0], max(totals.to_numpy().max(initial=0), 1)
-        stems = each.vlines(places(problem, totals.index), 0, totals, color=BLUE, lw=2.2)
-        if isinstance(design, Result):
-            chosen = design.design.schedule.query("sensor == @name")["time"]
-            (marks,) = each.plot(places(problem, chosen), np.full(len(chosen), 1.1 * top), "v", color=RED, ms=6)
-            if sensor == 0:
-                legend(each, {"relaxed weight": stems, "reading taken": marks}, above=True)
-        each.set_ylim(0, 1.2 * top)
-        each.set_ylabel(wrapped(name), **PLAIN)
-    return axes

@@ -14,6 +14,7 @@ from pyoed.plot.canvas import BLUE, COLOURS, as_table, legend, panels
 from pyoed.plot.timeline import places, stack
 from pyoed.problem.checks import as_count
 from pyoed.problem.design import Design
+from pyoed.problem.moments import times_of
 from pyoed.problem.problem import Problem, as_design, as_problem
 from pyoed.problem.result import Result
 from pyoed.progress import progress_bar
@@ -33,6 +34,8 @@ def information(
 ) -> Any:
     """The true information gain of the readings so far, with a band of two standard errors.
 
+    Several experiments count as run side by side.
+
     Args:
         design: one design, or several by name.
         points: the most times at which the gain is estimated. With more reading times than that, some are
@@ -43,7 +46,7 @@ def information(
     if not named:
         raise InputError("There is no design to plot. Give one, or a dict of them by name.")
     count = as_count("points", points)
-    moments = {name: np.unique(as_problem(problem).layout(each).times) for name, each in named.items()}
+    moments = {name: np.unique(times_of(as_problem(problem).layout(each).times)) for name, each in named.items()}
     shown = {name: _thinned(times, count) for name, times in moments.items()}
     gains: dict[str, list[tuple[float, float]]] = {name: [(0, 0)] for name in named}
     with progress_bar("Information over time", sum(map(len, shown.values()))) as bar:

@@ -1,15 +1,19 @@
 """Panels over the experiment's time, with a place for the steady state."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pyoed.arrays import Array
-from pyoed.plot.canvas import GREY, Panels, panels
+from pyoed.errors import InputError
+from pyoed.plot.canvas import GREY, Panels, panels, share_x
 from pyoed.problem.problem import Problem
 
 _ROWS = 6  # a taller stack breaks into columns
+_ABREAST = 4  # experiments
+_MOST_PANELS = 400
 
 
 def stack(ax: Any, count: int, problem: Problem, times: ArrayLike) -> Panels:
@@ -17,6 +21,36 @@ def stack(ax: Any, count: int, problem: Problem, times: ArrayLike) -> Panels:
     columns = min(-(-count // _ROWS), 4)
     size = (7.5 if columns == 1 else 5.0, 3.0 if count == 1 else 1.65)
     axes = panels(ax, count, columns, size, shared=True)
+    _over_time(axes, problem, times, columns)
+    return axes
+
+
+def stacks(ax: Any, wanted: Sequence[tuple[int, Problem, ArrayLike]]) -> list[Panels]:
+    """A `stack` for each experiment, side by side, and on further rows where they are many."""
+    if len(wanted) == 1:
+        return [stack(ax, *wanted[0])]
+    counts = [count for count, _, _ in wanted]
+    if sum(counts) > _MOST_PANELS:
+        raise InputError(
+            f"{sum(counts):,} panels are past the limit of {_MOST_PANELS} in one picture. Plot one experiment at a "
+            "time, with problem.parts[name] and design.experiments[name], or use pyoed.report."
+        )
+    columns = -(-len(wanted) // -(-len(wanted) // _ABREAST))
+    cells, top = list[int](), 0
+    for first in range(0, len(wanted), columns):
+        abreast = counts[first : first + columns]
+        cells += [(top + row) * columns + column for column, count in enumerate(abreast) for row in range(count)]
+        top += max(abreast)
+    size = (4.6 if columns == 2 else 3.7, 2.4 if max(counts) == 1 else 1.75)
+    found = np.split(panels(ax, len(cells), columns, size, cells=cells), np.cumsum(counts)[:-1])
+    for axes, (_, problem, times) in zip(found, wanted, strict=True):
+        if not isinstance(ax, list | tuple | np.ndarray):
+            share_x(axes, 1)
+        _over_time(axes, problem, times, 1)
+    return found
+
+
+def _over_time(axes: Panels, problem: Problem, times: ArrayLike, columns: int) -> None:
     for each in axes:
         _time_axis(each, problem)
     if np.isinf(times).any():
@@ -32,7 +66,6 @@ def stack(ax: Any, count: int, problem: Problem, times: ArrayLike) -> Panels:
             each.axvline(_beyond(problem, 0.06), color=GREY, lw=0.8, ls=(0, (4, 3)))
     for each in axes[-columns:]:
         each.set_xlabel("time")
-    return axes
 
 
 def places(problem: Problem, times: ArrayLike) -> Array:

@@ -1,6 +1,5 @@
 """A design: how to drive the system, and what to read when."""
 
-import html
 import os
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
@@ -11,6 +10,7 @@ import pandas as pd
 
 from pyoed.errors import InputError, InputTypeError
 from pyoed.messages import listed, unknown
+from pyoed.problem import display
 from pyoed.problem.checks import as_label, as_mapping, as_times, as_vector, numbered
 from pyoed.problem.limits import check_size
 from pyoed.tables.grid import Options
@@ -108,23 +108,21 @@ class Design:
         return self.schedule.drop(columns="weight") if whole else self.schedule
 
     def _shown_controls(self) -> dict[str, str]:
-        flat = self.controls
-        if self.is_joined:
-            flat = {f"{key} in {name}": values for name, own in flat.items() for key, values in own.items()}
-        return {name: " ".join(f"{value:.4g}" for value in values) for name, values in flat.items()}
+        parts = {f" in {name}": part for name, part in self.experiments.items()} or {"": self}
+        return {
+            name + where: display.course(values, part.switches.get(name))
+            for where, part in parts.items()
+            for name, values in part.controls.items()
+        }
 
     def __repr__(self) -> str:
-        lines = [f"  {name}: {values}" for name, values in self._shown_controls().items()]
+        controls = [display.as_text("Controls", rows)] if (rows := self._shown_controls()) else []
         table = self._shown_schedule().to_string(index=False, max_rows=60, float_format="{:.6g}".format)
         readings = ["  " + line for line in table.splitlines()] if len(self.schedule) else ["  none"]
-        return "\n".join([*(["Controls, by interval", *lines] if lines else []), "Readings", *readings])
+        return "\n".join([*controls, "Readings", *readings])
 
     def _repr_html_(self) -> str:
-        controls = "".join(
-            f"<tr><th>{html.escape(name)}</th><td>{values}</td></tr>" for name, values in self._shown_controls().items()
-        )
-        schedule = self._shown_schedule().to_html(index=False, max_rows=60)
-        return f"<table>{controls}</table>{schedule}" if controls else schedule
+        return display.as_html("", self._shown_controls(), self._shown_schedule().reset_index(drop=True))
 
 
 def as_design(design: Any) -> Design:

@@ -15,7 +15,7 @@ from scipy import special
 from pyoed.arrays import Array, Indices
 from pyoed.errors import InputError, InputTypeError
 from pyoed.messages import listed, unknown
-from pyoed.problem import checks
+from pyoed.problem import checks, display
 from pyoed.problem.component import Component
 from pyoed.problem.limits import check_size
 from pyoed.problem.links import Exponential, Identity, Interval, Link, marginal
@@ -50,7 +50,7 @@ class Prior(ABC):
     def uniform(bounds: Mapping[str, Sequence[float]]) -> "Prior":
         """A uniform prior on a box, from `{name: (low, high)}`."""
         links = {}
-        for name, pair in checks.as_mapping("bounds", bounds, '{"a": (5, 10)}').items():
+        for name, pair in _entries("bounds", bounds, '{"a": (5, 10)}').items():
             ends = checks.as_vector(f"The bounds of {name!r}", pair)
             if len(ends) != 2 or ends[0] >= ends[1]:
                 raise InputError(f"The bounds of {name!r} must be (low, high) with low < high, got {pair!r}.")
@@ -93,6 +93,7 @@ class Prior(ABC):
             if weights not in frame.columns:
                 raise InputError(unknown("weights column", weights, [str(name) for name in frame.columns]))
             frame, weights = frame.drop(columns=weights), frame[weights]
+        check_size("parameters", len(frame.columns), "Choose some of the columns.")
         if frame.empty:
             raise InputError("The table of samples is empty. Give a row a sample and a column a parameter.")
         names = checks.as_names("The samples' columns", list(frame.columns))
@@ -151,6 +152,10 @@ class Prior(ABC):
 
     def __repr__(self) -> str:
         return f"Prior\n{self.summary().to_string(float_format='{:.4g}'.format)}"
+
+    def _repr_html_(self) -> str:
+        """The title and the cautions are those of the text, also for a posterior."""
+        return display.as_html(repr(self).partition("\n")[0], {}, self.summary(), getattr(self, "cautions", ()))
 
     def _order(self, names: Sequence[str]) -> list[int]:
         checks.match_names("the prior", "parameter", self.names, names)
@@ -286,11 +291,18 @@ def as_prior(prior: Any) -> Prior:
         return prior
     if isinstance(prior, pd.DataFrame):
         raise InputTypeError("The prior is a table. Pass pyoed.Prior.from_samples(table).")
-    return IndependentPrior(checks.as_mapping("prior", prior, '{"a": stats.norm(1, 0.1)}'))
+    return IndependentPrior(_entries("prior", prior, '{"a": stats.norm(1, 0.1)}'))
+
+
+def _entries(what: str, given: Any, example: str) -> dict[str, Any]:
+    """One for each parameter. A prior holds a matrix of them by them, so their number is checked first."""
+    if isinstance(given, Mapping | pd.Series):
+        check_size("parameters", len(given))
+    return checks.as_mapping(what, given, example)
 
 
 def _values(what: str, values: Any, above: float | None = None) -> dict[str, float]:
-    pairs = checks.as_mapping(what, values, '{"a": 1.0}').items()
+    pairs = _entries(what, values, '{"a": 1.0}').items()
     return {name: checks.as_number(f"The {what} of {name!r}", value, above=above) for name, value in pairs}
 
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from pyoed.arrays import Array, Indices
 from pyoed.errors import InputError, InputTypeError
 from pyoed.messages import unknown
-from pyoed.problem import checks
+from pyoed.problem import checks, display
 from pyoed.problem.constraints import CHECKS, Constraint
 from pyoed.problem.control import Control
 from pyoed.problem.design import Design, as_design
@@ -233,21 +233,14 @@ class Problem(Statement):
         return any(member.constraints for member in self.members.values())
 
     def __repr__(self) -> str:
-        controls = [
-            f"{name} in [{c.low:g}, {c.high:g}] on {c.intervals} interval(s)" for name, c in self.controls.items()
-        ]
-        rows = {
-            "states": ", ".join(self.model.states),
-            "parameters": f"{', '.join(self.model.parameters)} ({len(self.prior_nodes.masses)} prior nodes)",
-            "targets": ", ".join(self.targets),
-            "controls": "; ".join(controls),
-            "sensors": ", ".join(self.sensors),
-            "times": f"{len(self.times)} candidates from {self.times[0]:g} to {self.times[-1]:g}",
-            "limits": "; ".join(f"{name} {each.wording}" for name, each in self.constraints.items()),
-            "experiments": ", ".join(self.programme.names),
-            "budget": f"{self.budget:g}" + (f", at least {self.min_spacing:g} apart" if self.min_spacing else ""),
-        }
-        return "\n".join(["Problem", *(f"  {name:<10} {text}" for name, text in rows.items() if text)])
+        return display.as_text(*self._shown())
+
+    def _repr_html_(self) -> str:
+        return display.as_html(*self._shown())
+
+    def _shown(self) -> tuple[str, dict[str, str]]:
+        """The title and the rows of both displays."""
+        return "Problem", display.problem_rows(self)
 
 
 class _Parts(Mapping[str, Problem]):

@@ -6,41 +6,47 @@ import re
 import warnings
 from typing import Any
 
+from pyoed.formats.parts import Part
 from pyoed.plot.experiment import Panel, Sketch, sketch
+from pyoed.plot.predictions import model_colours
 from pyoed.plot.timeline import stack
-from pyoed.problem.design import Design
 from pyoed.problem.problem import Problem
 from pyoed.report.markup import Markup, joined, tag
 from pyoed.report.plan import in_brackets
-
-_FEW = 4  # among more panels, outputs that are never read are left out
-_LEGEND = (
-    "The line is the median prediction from what is known now, and the bands hold the central 50% and 90%. "
-    "Each orange dot is a reading, with a bar of one standard deviation of its noise. Inputs are green."
-)
+from pyoed.report.worth import has_rivals
 
 
 def legend(problem: Problem) -> Markup:
-    text = _LEGEND
-    if problem.belief.is_point:
-        text = "The line is the prediction at the guessed parameters." + text.partition("90%.")[2]
-    return tag("p", text, kind="aside")
+    words: list[Any] = [
+        "The line is the median prediction from what is known now, and the bands hold the central 50% and 90%. "
+    ]
+    if has_rivals(problem):
+        words = ["Each model has its median prediction, and a band for the central 90%:"]
+        for name, colour in model_colours(problem.members).items():
+            words += [" ", tag("span", kind="swatch", style=f"background:{colour}"), name]
+        words.append(". ")
+    elif problem.belief.is_point:
+        words = ["The line is the prediction at the guessed parameters. "]
+    words.append("Each red dot is a reading, with a bar of one standard deviation of its noise.")
+    words += [" Inputs are green."] * any(len(edges) > 2 for edges in problem.control_rules.edges.values())
+    words += [" What lies past a limit is hatched."] * problem.is_constrained
+    return tag("p", *words, kind="aside")
 
 
-def pictures(problem: Problem, design: Design, units: dict[str, str], seed: int, engine: str) -> Markup:
-    drawing = sketch(problem, design, seed, engine)
-    shown = [panel for panel in drawing.panels if len(drawing.panels) <= _FEW or not panel.is_idle]
+def pictures(part: Part, units: dict[str, str], seed: int, engine: str) -> Markup:
+    drawing = sketch(part, seed, engine)
+    shown = [panel for panel in drawing.busy if not panel.is_plain]
     figures = []
     for panel in shown:
         caption = panel.label + in_brackets(units.get(panel.name, units.get(panel.name.partition("[")[0], "")))
-        source = _source(problem, drawing, panel, "time" + in_brackets(units.get("time", "")))
+        source = _source(drawing, panel, "time" + in_brackets(units.get("time", "")))
         figures.append(tag("figure", tag("figcaption", caption), tag("img", src=source, alt=f"{caption} over time")))
-    idle = [panel.label for panel in drawing.panels if panel not in shown]
+    idle = [panel.label for panel in drawing.panels if panel.is_idle and panel not in shown]
     remark = [tag("p", f"Not read, and not drawn: {', '.join(idle)}.", kind="aside")] if idle else []
     return joined([tag("div", *figures, kind="panels"), *remark])
 
 
-def _source(problem: Problem, drawing: Sketch, panel: Panel, time_label: str) -> str:
+def _source(drawing: Sketch, panel: Panel, time_label: str) -> str:
     """The picture as an address that holds it. The margins are fixed, since finding them costs more than drawing."""
     import matplotlib
     from matplotlib.figure import Figure
@@ -54,7 +60,7 @@ def _source(problem: Problem, drawing: Sketch, panel: Panel, time_label: str) ->
         ax = figure.add_axes((0.14, 0.23, 0.83, 0.67))
         ax.spines[["top", "right"]].set_visible(False)
         ax.locator_params(nbins=5)
-        stack(ax, 1, problem, drawing.times)
+        stack(ax, 1, drawing.problem, drawing.times)
         panel.draw(ax)
         ax.set_xlabel(time_label, parse_math=False)
         ax.xaxis.set_label_coords(0.5, -0.22)

@@ -1,7 +1,7 @@
 """Which parameters a design will pin down, and which it will not."""
 
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from pyoed.problem.design import Design
 from pyoed.problem.problem import Problem
 from pyoed.problem.sampling import generator
 from pyoed.report.markup import Markup, bar, joined, number, table, tag
+from pyoed.report.worth import Gain
 from pyoed.simulation.effort import Effort
 from pyoed.simulation.scope import names_of, unknown_parameters
 from pyoed.simulation.simulator import Simulator
@@ -82,13 +83,13 @@ def _spread(points: Array, masses: Array) -> tuple[Mask, Array]:
     return logarithmic, sizes[:, None] * axes * np.sqrt(np.maximum(spread, 0))
 
 
-def section(problem: Problem, found: Forecast, gain: float | None) -> Markup:
+def section(problem: Problem, found: Forecast, gain: Gain | None) -> Markup:
     """`gain` is the true one, against which the linear approximation is checked."""
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         low, middle, high = np.nan_to_num(np.nanquantile(found.left, [0.1, 0.5, 0.9], axis=0), nan=1.0)
     rows, kinds = [], np.select([middle <= _WELL, middle <= _PARTLY], ["well", "partly"], "not")
     for j, name in enumerate(found.names):
-        lower, median, upper = (number(value) for value in found.now[:, j])
+        lower, median, upper = _apart(found.now[:, j])
         now = joined([median, " ", tag("small", f"{lower} to {upper}")])
         ends = _percent(low[j]), _percent(high[j])
         left = [_percent(middle[j]), " ", tag("small", " to ".join(ends) if ends[0] != ends[1] else "")]
@@ -99,18 +100,19 @@ def section(problem: Problem, found: Forecast, gain: float | None) -> Markup:
             tally = [(np.sum(kinds[order] == kind), words) for kind, words in _VERDICTS.items()]
             parts.append(tag("p", f"{heading}s: ", ", ".join(f"{n} {words}" for n, words in tally if n), "."))
             parts.append(table([heading, "Known now", "Uncertainty left", ""], (rows[j] for j in order), "learnt"))
-    if gain is not None and not problem.targets and abs(found.gain - gain) > max(0.7, 0.25 * gain):
-        side = "hopeful" if found.gain > gain else "cautious"
+    if gain and not problem.targets and abs(found.gain - gain.value) > max(0.7, 0.25 * gain.value, 2 * gain.stderr):
+        side = "hopeful" if found.gain > gain.value else "cautious"
         text = (
             f"Take these figures as rough. They rest on a linear approximation, which gives a gain of {found.gain:.3g} "
-            f"nats where the real one is {gain:.3g}, so they may be too {side}."
+            f"nats where the real one is {gain.value:.3g}, so they may be too {side}."
         )
         parts.insert(0, tag("p", text, kind="caution"))
     text = (
         "“Known now” is the median and the central 90%. “Uncertainty left” is the standard deviation after the "
         "experiment as a share of today's; for a skewed parameter, that of its logarithm. It comes from the model "
         f"linearised at {len(found.left)} plausible sets of parameters: their median, then the range of the middle "
-        f"80%. Up to {_WELL:.0%} counts as learnt well, and above {_PARTLY:.0%} as not learnt."
+        f"80%. Up to {_WELL:.0%} counts as learnt well, and above {_PARTLY:.0%} as not learnt. Readings "
+        "can pin down a combination of parameters, such as a ratio, and yet none of them alone."
     )
     return joined([*parts, tag("p", text, kind="aside")])
 
@@ -131,6 +133,30 @@ def guess_section(problem: Problem, design: Design, engine: str) -> Markup:
         "value counts as learnt well, and above 100% as not learnt."
     )
     return joined([table(["Parameter", "Guess", "Standard error", ""], rows, "learnt"), tag("p", text, kind="aside")])
+
+
+def rivals_section(problem: Any, gain: Gain | None) -> Markup:
+    """The gain is the mean rise in the logarithm of the true model's probability."""
+    weights, entropy = problem.weights, problem.prior.entropy
+    parts = [
+        table(["Model", "Probability now", ""], ([name, _percent(p), bar(p)] for name, p in weights.items()), "gains")
+    ]
+    if gain:
+        before, after = np.exp(-entropy), np.exp(min(gain.value - entropy, 0))
+        text = (
+            f"The readings are expected to raise the probability of the true model from {_percent(before)} to "
+            f"{'over 99%' if after > 0.99 else _percent(after)}, as a geometric mean over models and outcomes. "
+            f"Certainty would be a gain of {entropy:.2f} nats."
+        )
+        parts.insert(0, tag("p", text))
+    text = "The design serves only to tell these models apart. It cannot show that the best of them is right."
+    return joined([*parts, tag("p", text, kind="aside")])
+
+
+def _apart(values: Array) -> list[str]:
+    """With enough digits to show a narrow range."""
+    digits = 2 + np.log10(np.abs(values).max() / np.ptp(values)) if np.ptp(values) > 0 else 3
+    return [number(value, int(np.clip(digits + 0.5, 3, 12))) for value in values]
 
 
 def _badge(kind: str) -> Markup:

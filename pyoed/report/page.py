@@ -3,11 +3,14 @@
 import os
 import warnings as python_warnings
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from importlib import resources
 from pathlib import Path
 from typing import Any, TypeVar
 
+from pyoed.engines.selection import get_engine
 from pyoed.errors import EngineError, InputError, InputTypeError, PyOEDWarning
+from pyoed.formats.parts import Part, split
 from pyoed.formats.protocol import checked_units
 from pyoed.formats.resolution import rounded
 from pyoed.numerics.deadline import Deadline, limited
@@ -19,7 +22,7 @@ from pyoed.problem.result import Result, stop_note
 from pyoed.problem.status import Status
 from pyoed.report import curves, learning, worth
 from pyoed.report.markup import Markup, counted, joined, number, tag
-from pyoed.report.plan import steps_table
+from pyoed.report.plan import limits_table, overview, steps_table
 from pyoed.tables.opening import as_path
 from pyoed.tables.writing import write_bytes
 from pyoed.version import __version__
@@ -70,14 +73,27 @@ def report(
     searched, seed = result if isinstance(result, Result) else None, as_count("seed", seed, least=0)
     design = design if resolution is None else rounded(problem, design, resolution)
     cautions = [*_known_warnings(problem, design, searched), *_texts("warnings", warnings)]
-    steps = steps_table(problem, design, labels)
+    get_engine(engine)  # a wrong name is an error, not a missing figure
+    parts = split(problem, design)
+    steps = [steps_table(part, labels) for part in parts]
     with limited(time_limit) as deadline, single_threaded_blas(), python_warnings.catch_warnings(record=True) as caught:
         python_warnings.simplefilter("always", PyOEDWarning)
-        sections = _sections(problem, design, searched, labels, deadline, seed, engine)
+        limits = {"Limits": limits_table(problem, design, engine)} if problem.is_constrained else {}
+        pictures = _pictures(parts, labels, deadline.share(0.5), seed, engine)
+        judged = _judged(problem, design, searched, deadline, seed, engine)
     cautions += [str(each.message) for each in caught if issubclass(each.category, PyOEDWarning)]
-    sections = {"What to do": steps, **sections}
+    legend = curves.legend(problem) if any(pictures) else Markup()
+    if not problem.repeats:
+        sections = {"What to do": steps[0], "What to expect": joined([legend, *pictures]), **limits, **judged}
+    else:
+        details = [
+            tag("section", tag("h3", part.title), *own, id=f"experiment-{place + 1}")
+            for place, (part, *own) in enumerate(zip(parts, steps, pictures, strict=True))
+        ]
+        sections = {"The experiments": overview(problem, parts, labels), **limits, **judged}
+        sections["What to do, and what to expect"] = joined([legend, *details])
     body = [
-        tag("header", tag("h1", title), tag("p", _summary(problem, design), kind="lead")),
+        tag("header", tag("h1", title), tag("p", _summary(problem, design, parts), kind="lead")),
         *(tag("p", text, kind="note") for text in paragraphs),
         _warnings_box(list(dict.fromkeys(cautions))),
         *(tag("section", tag("h2", heading), content) for heading, content in sections.items() if content),
@@ -86,40 +102,37 @@ def report(
     return write_bytes(_document(title, body).encode(errors="replace"), path)
 
 
-def _sections(
-    problem: Problem,
-    design: Design,
-    result: Result | None,
-    units: dict[str, str],
-    deadline: Deadline,
-    seed: int,
-    engine: str,
-) -> dict[str, Markup | None]:
-    def attempt(what: str, work: Callable[[], Found]) -> Found | None:
-        """A figure that fails, or for which no time is left, costs a warning and not the page."""
-        try:
-            if not deadline.stopped:
-                return work()
-            reason = stop_note(deadline.stopped)
-        except (InputError, EngineError) as error:
-            reason = str(error)
-        python_warnings.warn(f"This page lacks {what}. {reason}", PyOEDWarning, stacklevel=1)
-        return None
+def _attempt(what: str, work: Callable[[], Found], deadline: Deadline) -> Found | None:
+    """A figure that fails, or for which no time is left, costs a warning and not the page."""
+    try:
+        if not deadline.stopped:
+            return work()
+        reason = stop_note(deadline.stopped)
+    except (InputError, EngineError) as error:
+        reason = str(error)
+    python_warnings.warn(f"This page lacks {what}. {reason}", PyOEDWarning, stacklevel=1)
+    return None
 
-    pictures = attempt("the predicted curves", lambda: curves.pictures(problem, design, units, seed, engine))
+
+def _pictures(parts: list[Part], units: dict[str, str], deadline: Deadline, seed: int, engine: str) -> list[Markup]:
+    what = "predicted curves" if len(parts) == 1 else "the predicted curves of some experiments"
+    return [_attempt(what, partial(curves.pictures, part, units, seed, engine), deadline) or Markup() for part in parts]
+
+
+def _judged(
+    problem: Problem, design: Design, result: Result | None, deadline: Deadline, seed: int, engine: str
+) -> dict[str, Markup | None]:
     found, learnt, what = None, None, "what will be learnt"
-    if problem.belief.is_point:
-        learnt = attempt(what, lambda: learning.guess_section(problem, design, engine))
-    else:
-        found = attempt(what, lambda: learning.forecast(problem, design, deadline.share(0.4), seed, engine))
+    if worth.is_guess(problem):
+        learnt = _attempt(what, lambda: learning.guess_section(problem, design, engine), deadline)
+    elif not worth.has_rivals(problem):
+        found = _attempt(what, lambda: learning.forecast(problem, design, deadline.share(0.4), seed, engine), deadline)
     value = worth.measure(problem, design, result, deadline, seed, engine)
     if found:
-        learnt = learning.section(problem, found, value.gain and value.gain.value)
-    return {
-        "What to expect": pictures and joined([curves.legend(problem), pictures]),
-        "What it gains": worth.section(problem, value),
-        "What will be learnt": learnt,
-    }
+        learnt = learning.section(problem, found, value.gain)
+    elif worth.has_rivals(problem):
+        learnt = learning.rivals_section(problem, value.gain)
+    return {"What it gains": worth.section(problem, value), "What will be learnt": learnt}
 
 
 def _texts(what: str, given: Any) -> list[str]:
@@ -134,7 +147,8 @@ def _known_warnings(problem: Problem, design: Design, result: Result | None) -> 
     if result is not None:
         found += [_UNFINISHED[result.status]] if result.status in _UNFINISHED else []
         found += str(result.diagnostics.get("warnings", "")).splitlines()
-    return [*filter(None, found), *getattr(problem.prior, "cautions", ())]
+    priors = [problem.prior, *(member.prior for member in problem.members.values())]
+    return [*filter(None, found), *(text for prior in priors for text in getattr(prior, "cautions", ()))]
 
 
 def _warnings_box(cautions: list[str]) -> Markup:
@@ -144,12 +158,12 @@ def _warnings_box(cautions: list[str]) -> Markup:
     return tag("section", tag("h2", counted(len(cautions), "warning")), items, kind="warnings")
 
 
-def _summary(problem: Problem, design: Design) -> str:
-    taken = problem.layout(design).weights.sum(axis=0)
-    cost = taken @ problem.schedule_rules.costs
-    return (
-        f"{counted(taken.sum(), 'reading')}, which cost {number(cost, 6)} of a budget of {number(problem.budget, 6)}."
-    )
+def _summary(problem: Problem, design: Design, parts: list[Part]) -> str:
+    readings = sum(part.repeats * part.design.schedule["weight"].sum() for part in parts)
+    cost = problem.layout(design).weights.sum(axis=0) @ problem.schedule_rules.costs
+    where = f" in {counted(len(parts), 'experiment')}" if problem.repeats else ""
+    paid = f"at a cost of {number(cost, 6)} from a budget of {number(problem.budget, 6)}"
+    return f"{counted(readings, 'reading')}{where}, {paid}."
 
 
 def _origin(result: Result | None) -> str:

@@ -4,6 +4,11 @@ from collections import Counter
 from itertools import groupby
 from typing import Any
 
+import numpy as np
+
+from pyoed.arrays import Array
+from pyoed.evaluate.shares import constraint_shares
+from pyoed.formats.parts import Part
 from pyoed.formats.protocol import labelled_steps
 from pyoed.formats.steps import Step
 from pyoed.problem.design import Design
@@ -11,16 +16,50 @@ from pyoed.problem.problem import Problem
 from pyoed.report.markup import Markup, joined, number, table, tag
 
 
-def steps_table(problem: Problem, design: Design, units: dict[str, str]) -> Markup:
-    """A row for each time, with a line for each thing to do then."""
-    rows = []
-    for time, together in groupby(labelled_steps(problem, design, units), lambda step: _shown(step.time, 7)):
+def steps_table(part: Part, units: dict[str, str]) -> Markup:
+    """A row for each time, with a line for each kind of thing to do then."""
+    rows, every = [], labelled_steps(part.problem, part.design, units)
+    for time, together in groupby(every, lambda step: _shown(step.time, 7)):
         lines = []
         for action, group in groupby(together, lambda step: step.action):
             steps = list(group)
-            lines += [_readings(steps)] if action == "read" else [_words(step, units) for step in steps]
+            if action in ("read", "set"):
+                lines.append((_readings if action == "read" else _settings)(steps))
+            else:
+                lines += [_words(step, units) for step in steps]
         rows.append([time, joined(tag("div", line) for line in lines)])
     return table(["Time" + in_brackets(units.get("time", "")), "What to do"], rows, "steps")
+
+
+def overview(problem: Problem, parts: list[Part], units: dict[str, str]) -> Markup:
+    """A row for each of several experiments, with the controls in which they differ, and a link to its steps."""
+    settings = [{name: _span(values) for name, values in part.design.controls.items()} for part in parts]
+    differing = [name for name in settings[0] if len(parts) == 1 or len({own[name] for own in settings}) > 1]
+    rows = []
+    for place, (part, own) in enumerate(zip(parts, settings, strict=True)):
+        shown = ", ".join(f"{name} = {own[name]} {units.get(name, '')}".strip() for name in differing)
+        link = tag("a", part.name, href=f"#experiment-{place + 1}")
+        rows.append([link, shown, str(part.repeats), number(part.design.schedule["weight"].sum(), 6)])
+    idle = [name for name in problem.repeats if name not in {part.name for part in parts}]
+    remark = [tag("p", f"Not to be run: {', '.join(idle)}.", kind="aside")] if idle else []
+    return joined([table(["Experiment", "Settings", "Runs", "Readings each"], rows, "overview"), *remark])
+
+
+def limits_table(problem: Problem, design: Design, engine: str) -> Markup:
+    """How likely each constraint is to hold throughout."""
+    rows = []
+    for row in constraint_shares(problem, design, engine=engine).to_dict("records"):
+        limit = problem.members[row.get("model", "")].constraints[row["constraint"]]
+        where = ", ".join(f"{key} {row[key]}" for key in ("experiment", "model") if key in row)
+        shares = [f"{number(np.floor(1e4 * row[key] + 1e-6) / 100, 4)}%" for key in ("share", "probability")]
+        badge = tag("span", "kept" if row["kept"] else "not kept", kind=f"badge {'well' if row['kept'] else 'broken'}")
+        rows.append([joined([tag("b", row["constraint"]), f" {limit.wording} ", tag("small", where)]), *shares, badge])
+    text = "The chance is that of staying within the limit at all times, given what is known now."
+    return joined([table(["Limit", "Chance", "Asked for", ""], rows, "limits"), tag("p", text, kind="aside")])
+
+
+def _span(values: Array) -> str:
+    return " to ".join(dict.fromkeys([_shown(values.min()), _shown(values.max())]))
 
 
 def in_brackets(remark: str) -> str:
@@ -34,9 +73,7 @@ def _shown(value: float | str, digits: int = 4) -> str:
 def _words(step: Step, units: dict[str, str]) -> Markup:
     item, amount = tag("b", step.item), f"{_shown(step.setting)} {step.unit}".strip()
     words: list[Any] = [step.details.capitalize()]
-    if step.action == "set":
-        words = ["Set ", item, " to ", tag("b", amount)]
-    elif step.action == "event":
+    if step.action == "event":
         words = [item, " ", step.details]
     elif step.action == "dose":
         words = ["Give ", tag("b", f"an amount that {step.setting}" if isinstance(step.setting, str) else amount)]
@@ -46,6 +83,13 @@ def _words(step: Step, units: dict[str, str]) -> Markup:
         elif step.duration:
             words += [" over ", tag("b", f"{_shown(step.duration)} {units.get('time', '')}".strip())]
         words.append(in_brackets(step.details))
+    return joined(words)
+
+
+def _settings(steps: list[Step]) -> Markup:
+    words: list[Any] = []
+    for step in steps:
+        words += [", " if words else "Set ", step.item, " to ", tag("b", f"{_shown(step.setting)} {step.unit}".strip())]
     return joined(words)
 
 

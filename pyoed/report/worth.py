@@ -14,7 +14,7 @@ from pyoed.numerics.deadline import Deadline
 from pyoed.problem.criteria import Criterion, as_criterion
 from pyoed.problem.design import Design
 from pyoed.problem.problem import Problem
-from pyoed.problem.result import Result
+from pyoed.problem.result import Result, stop_note
 from pyoed.report.markup import Markup, bar, joined, number, table, tag
 
 _MEANINGS = {
@@ -41,12 +41,21 @@ class Worth(NamedTuple):
         return self.gains.get(_OURS)
 
 
+def has_rivals(problem: Problem) -> bool:
+    return "" not in problem.members
+
+
+def is_guess(problem: Problem) -> bool:
+    """Whether nothing is uncertain, so that there is no gain to speak of."""
+    return not has_rivals(problem) and problem.belief.is_point
+
+
 def measure(
     problem: Problem, design: Design, result: Result | None, deadline: Deadline, seed: int, engine: str
 ) -> Worth:
     """A gain that the search has estimated for this very design is not estimated again."""
     designs = {_OURS: design, _EVEN: even_design(problem)}
-    label = result.criterion if result else "d" if problem.belief.is_point else "eig"
+    label = result.criterion if result else "d" if is_guess(problem) else "eig"
     gains, scores = dict[str, Gain](), dict[str, float]()
     is_known = result is not None and result.design == design and math.isfinite(result.value)
     if result and is_known and label.partition("(")[0] == "eig":
@@ -55,10 +64,13 @@ def measure(
         scores[_OURS] = result.value
     criterion = _criterion(label)
     for place, (name, each) in enumerate(designs.items()):
+        if name == _EVEN and each == design:
+            gains |= {name: gains[_OURS]} if _OURS in gains else {}
+            scores |= {name: scores[_OURS]} if _OURS in scores else {}
         try:
             if criterion is not None and name not in scores and not deadline.stopped:
                 scores[name] = score(problem, each, criterion, engine=engine)
-            if not problem.belief.is_point and name not in gains and not deadline.stopped:
+            if not is_guess(problem) and name not in gains and not deadline.stopped:
                 precision = max([0.03, *(0.015 * gain.value for gain in gains.values())])
                 found = gain_until(deadline.share(1 / (2 - place)), problem, each, seed, precision, engine, None)
                 gains[name] = Gain(found.value, found.stderr)
@@ -66,7 +78,11 @@ def measure(
                     warnings.warn(f"{name}: {note}", PyOEDWarning, stacklevel=1)
         except PyOEDError as error:
             warnings.warn(f"{name} could not be judged. {error}", PyOEDWarning, stacklevel=1)
-    return Worth(gains, scores, label, problem.violations(designs[_EVEN]))
+    if deadline.stopped and len(gains) < 2 and len(scores) < 2:
+        text = f"This page lacks the comparison with even spacing. {stop_note(deadline.stopped)}"
+        warnings.warn(text, PyOEDWarning, stacklevel=1)
+    is_compared = _EVEN in gains or _EVEN in scores
+    return Worth(gains, scores, label, problem.violations(designs[_EVEN]) if is_compared else [])
 
 
 def _criterion(label: str) -> Criterion | None:
@@ -88,6 +104,7 @@ def section(problem: Problem, worth: Worth) -> Markup:
             for name, gain in worth.gains.items()
         ]
         about = f" about {', '.join(problem.targets)}" if problem.targets else ""
+        about = " about which model is true" if has_rivals(problem) else about
         parts += [tag("p", _verdict(worth.gains)), table(["", "Gain (nats)", ""], rows, "gains")]
         text = f"The gain is the information{about} that the readings are expected to bring, ± its standard error. "
         parts.append(tag("p", text, "Each 0.69 nats halves what remains possible.", kind="aside"))
@@ -98,7 +115,7 @@ def section(problem: Problem, worth: Worth) -> Markup:
         parts.append(table(["", worth.criterion], rows, "scores"))
     if _EVEN in worth.gains or _EVEN in worth.scores:
         text = "Even spacing spends the same budget on the sensors in turn, at evenly spaced times"
-        text += ", with each input in the middle of its range." if problem.controls else "."
+        text += ", with each input in the middle of its range." if problem.model.controls else "."
         text += f" It breaks {', '.join(worth.even_breaks)}." if worth.even_breaks else ""
         parts.append(tag("p", text, kind="aside"))
     return joined(parts)
@@ -110,5 +127,5 @@ def _verdict(gains: dict[str, Gain]) -> str:
     ours, even = gains[_OURS], gains[_EVEN]
     lead = ours.value - even.value
     if abs(lead) <= max(2 * math.hypot(ours.stderr, even.stderr), 0.005):
-        return "This design and even spacing gain the same, within the error of the estimates."
+        return "The difference from even spacing lies within the error of the estimates."
     return f"This design gains {abs(lead):.2f} nats {'more' if lead > 0 else 'less'} than even spacing."

@@ -221,3 +221,11 @@ def test_shuffled_cells_give_a_result_or_one_of_our_errors(tmp_path):
             except pyoed.PyOEDError:
                 outcomes.add(None)
     assert len(outcomes) == 4
+
+
+def test_rounding_past_a_limit_is_warned_of(tmp_path):
+    problem = PLAIN.replace(constraints={"peak": pyoed.Constraint("drug", high=9)})
+    design = Design({"feed": 0, "size": 8.9}, [(1, "conc")])
+    assert problem.violations(design) == []
+    with pytest.warns(PyOEDWarning, match="breaks the limit 'peak'"):
+        write_protocol(problem, design, tmp_path / "p.csv", resolution={"size": 5})

@@ -1,0 +1,107 @@
+"""What each model predicts for one experiment: its outputs with their readings, and those that must keep limits."""
+
+import warnings
+from collections.abc import Mapping
+from itertools import cycle
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyoed.arrays import Array
+from pyoed.formats.doses import given_doses
+from pyoed.plot.bands import Bands, bands, noise_spread, stretches
+from pyoed.plot.canvas import BLUE, COLOURS, GREEN, RED
+from pyoed.plot.timeline import places
+from pyoed.problem.design import Design
+from pyoed.problem.problem import Problem
+from pyoed.problem.sampling import generator
+from pyoed.simulation.effort import Effort
+from pyoed.simulation.limits import Limits
+from pyoed.simulation.simulator import Simulator
+
+FAINT = 0.01  # a relaxed weight below this is not drawn as a reading
+
+
+class Prediction(NamedTuple):
+    """Of one model."""
+
+    outputs: Bands
+    limited: Bands  # the outputs of its constraints
+
+
+def model_colours(names: Any) -> dict[str, str]:
+    """Green is for inputs, and red for readings."""
+    return dict(zip(names, cycle(colour for colour in COLOURS if colour not in (GREEN, RED))))
+
+
+def predict(problem: Problem, design: Design, seed: int, engine: str) -> Prediction:
+    controls, times, _ = problem.layout(design)
+    simulator = Simulator(problem, engine)
+    nodes = problem.belief.draw(1 if problem.belief.is_point else Effort.of(simulator).band_draws, generator(seed))
+    outputs = bands(simulator, nodes, controls, times, given_doses(problem, controls))
+    quantiles = np.empty((5, len(outputs.times), 0))
+    if problem.constraints:
+        values = Limits(simulator).values(nodes, controls, outputs.times)
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # a time with no value is a gap
+            quantiles = np.nanquantile(values, [0.05, 0.25, 0.5, 0.75, 0.95], axis=2)
+    return Prediction(outputs, Bands(problem, outputs.times, quantiles))
+
+
+def draw_output(models: Mapping[str, Prediction], output: int, times: Array, shares: Array, ax: Any) -> dict[str, Any]:
+    """One output under each model, with the readings of weight `shares` at `times`."""
+    entries, taken = dict[str, Any](), shares >= FAINT
+    for (model, (spread, _)), colour in zip(models.items(), model_colours(models).values(), strict=True):
+        entries |= _band(ax, spread, output, model, colour)
+        if taken.any():
+            level = spread.median(times[taken], output)
+            noise = noise_spread(spread.problem, output, level)
+            where = places(spread.problem, times[taken])
+            entries["reading ± noise"] = _readings(ax, where, level, level - noise, level + noise, shares[taken])
+    if taken.any():
+        _count_replicates(ax, where, level)
+    return entries
+
+
+def draw_constraint(models: Mapping[str, Prediction], name: str, ax: Any) -> dict[str, Any]:
+    """A limited output under each model that limits it. What lies past a limit is hatched."""
+    entries, limits = dict[str, Any](), set[tuple[float, float]]()
+    for (model, (_, spread)), colour in zip(models.items(), model_colours(models).values(), strict=True):
+        if name in (constraints := spread.problem.constraints):
+            entries |= _band(ax, spread, list(constraints).index(name), model, colour)
+            limits |= {(limit, side) for limit, side in zip(constraints[name].range, (0, 1), strict=True)}
+    finite = [(limit, side) for limit, side in sorted(limits) if np.isfinite(limit)]
+    ax.update_datalim([(ax.get_xlim()[0], limit) for limit, _ in finite], updatex=False)
+    ax.margins(y=0.12)
+    ends = ax.set_ylim(ax.get_ylim())
+    for limit, side in finite:
+        entries["limit"] = ax.axhline(limit, color="k", lw=1.1)
+        ax.axhspan(limit, ends[int(side)], fill=False, hatch="////", color="k", alpha=0.25, lw=0)
+    return entries
+
+
+def _band(ax: Any, spread: Bands, output: int, model: str, colour: str = BLUE) -> dict[str, Any]:
+    """Rival models have only their median and central 90%, so that they can be told apart."""
+    if not model:
+        artists = spread.draw(ax, output)
+        return dict(zip(["prior 90%", "50%", "median"] if len(artists) > 1 else ["prediction"], artists, strict=True))
+    for times, (low, _, median, _, high) in stretches(spread.problem, spread.times, spread.quantiles[:, :, output]):
+        shade = ax.fill_between(times, low, high, color=colour, alpha=0.2, lw=0)
+        (line,) = ax.plot(times, median, color=colour, lw=1.4)
+    return {model: (shade, line)}
+
+
+def _readings(ax: Any, times: Array, levels: Array, low: Array, high: Array, shares: Array) -> Any:
+    strength = 0.15 + 0.85 * shares
+    ax.vlines(times, 0, 1, transform=ax.get_xaxis_transform(), color=RED, lw=0.6, alpha=0.3 * strength, zorder=0.5)
+    ax.vlines(times, low, high, color=RED, lw=1.5, alpha=strength, zorder=3)
+    return ax.scatter(times, levels, s=30, color=RED, alpha=strength, edgecolor="white", lw=0.6, zorder=4)
+
+
+def _count_replicates(ax: Any, times: Array, levels: Array) -> None:
+    for time, first, count in zip(*np.unique(times, return_index=True, return_counts=True), strict=True):
+        if count > 1:
+            side = (
+                -1 if ax.transLimits.transform(ax.transScale.transform((time, 0)))[0] > 0.9 else 1
+            )  # inside the panel
+            style = {"ha": "left" if side > 0 else "right", "color": RED, "size": "small"}
+            ax.annotate(f"×{count}", (time, levels[first]), (4 * side, 4), textcoords="offset points", **style)

@@ -1,0 +1,106 @@
+"""How problems, priors and designs are shown, in a terminal and in a notebook."""
+
+import html
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyoed.arrays import Array
+
+_MOST = 60  # rows of a table, or changes of a control
+_WIDTH = 100
+_LEFT = ' style="text-align:left"'
+
+
+def as_text(title: str, rows: Mapping[str, str]) -> str:
+    """A title, and below it each row that has something to say."""
+    width = max(map(len, rows), default=0)
+    lines = (
+        f"  {name:<{width}}  " + text.replace("\n", "\n" + " " * (width + 4)) for name, text in rows.items() if text
+    )
+    return "\n".join([title, *lines])
+
+
+def as_html(title: str, rows: Mapping[str, str], table: pd.DataFrame | None = None, notes: Iterable[str] = ()) -> str:
+    texts = {html.escape(name): html.escape(text).replace("\n", "<br>") for name, text in rows.items() if text}
+    cells = [f"<tr><th{_LEFT}>{name}</th><td{_LEFT}>{text}</td></tr>" for name, text in texts.items()]
+    parts = [f"<p><b>{html.escape(title)}</b></p>"] if title else []
+    parts += [f"<table>{''.join(cells)}</table>"] if cells else []
+    if table is not None:
+        labelled = not isinstance(table.index, pd.RangeIndex)
+        parts.append(
+            table.to_html(index=labelled, max_rows=_MOST, float_format=f"{{:.{4 if labelled else 6}g}}".format)
+        )
+    return "".join([*parts, *(f"<p>{html.escape(note)}</p>" for note in notes)])
+
+
+def course(values: Array, switches: Array | None) -> str:
+    """A control's values and, where they are known, the times at which it changes."""
+    shown = [f"{value:.4g}" for value in values]
+    if switches is None:
+        return " ".join(shown)
+    pairs = zip(shown, shown[1:], switches, strict=False)
+    steps = [shown[0], *(f"{after} from t = {time:.6g}" for before, after, time in pairs if after != before)]
+    if len(steps) > 1:
+        steps[0] += " at first"
+    lines = [""]
+    for step in _some(steps):
+        if len(lines[-1]) + len(step) > _WIDTH:
+            lines.append("")
+        lines[-1] += f"{step}, "
+    return "\n".join(line.strip() for line in lines).removesuffix(",")
+
+
+def problem_rows(problem: Any) -> dict[str, str]:
+    experiments = [_experiment(arm, problem) for arm in problem.programme.arms if arm.name]
+    choice = [f"at most {problem.choose} of"] if problem.choose else []
+    return {
+        "states": ", ".join(problem.model.states),
+        "parameters": f"{', '.join(problem.model.parameters)} ({len(problem.prior_nodes.masses)} prior nodes)",
+        "targets": ", ".join(problem.targets),
+        "controls": "\n".join(_control(name, control) for name, control in problem.controls.items()),
+        "sensors": "\n".join(_sensor(name, sensor) for name, sensor in problem.sensors.items()),
+        "times": _times(problem.times),
+        "experiments": "\n".join([*choice, *_some(experiments)]),
+        "constraints": "\n".join(_constraint(*pair) for pair in problem.constraints.items()),
+        "budget": f"{problem.budget:g}" + (f", at least {problem.min_spacing:g} apart" if problem.min_spacing else ""),
+    }
+
+
+def _some(items: Sequence[str]) -> list[str]:
+    return [*items[:_MOST], *[f"and {len(items) - _MOST:,} more"] * (len(items) > _MOST)]
+
+
+def _times(times: Array) -> str:
+    return f"{len(times)} candidates from {times[0]:g} to {times[-1]:g}" if len(times) > 1 else f"only {times[0]:g}"
+
+
+def _control(name: str, control: Any) -> str:
+    low, high = control.bounds()
+    if (low == high).all():
+        return f"{name} = {' '.join(f'{value:g}' for value in (low if np.ptp(low) else low[:1]))}"
+    intervals = f" on {control.intervals} intervals" * (control.intervals > 1)
+    return f"{name} in [{control.low:g}, {control.high:g}]{intervals}"
+
+
+def _sensor(name: str, sensor: Any) -> str:
+    """With the arguments that are not at their defaults."""
+    return f"{name}: {' '.join(repr(sensor).split()).partition('(')[2].removesuffix(')')}"
+
+
+def _experiment(arm: Any, problem: Any) -> str:
+    """What sets it apart."""
+    own = [
+        _control(name, control) for name, control in arm.controls.items() if control is not problem.controls.get(name)
+    ]
+    own += [f"sensors {', '.join(arm.sensors)}"] * (arm.sensors != problem.sensors)
+    own += [_times(arm.times)] * (not np.array_equal(arm.times, problem.times))
+    own += [f"budget {arm.budget:g}"] * bool(np.isfinite(arm.budget))
+    own += [f"run {arm.repeats} times"] * (arm.repeats > 1)
+    return arm.name + (f": {'; '.join(own)}" if own else "")
+
+
+def _constraint(name: str, limit: Any) -> str:
+    return f"{name} {limit.wording}, with probability {limit.probability:g}"

@@ -1,0 +1,87 @@
+"""Pictures of several experiments, against the closed form of x' = feed - k x."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from matplotlib.collections import PathCollection
+
+import pyoed
+from pyoed import Control, Design, Experiment, Sensor, plot
+
+MODEL = pyoed.Model(lambda t, x, u, p: [u.feed - p.k * x.x], {"x": 0}, ["k"], ["feed"])
+PLAIN = pyoed.Problem(
+    MODEL,
+    pyoed.Prior.lognormal({"k": 0.5}, sd=0.2),
+    {"y": Sensor("x", 0.1, replicates=2), "twice": Sensor(lambda t, x, u, p: 2 * x.x, 0.1)},
+    [1, 2, 4],
+    budget=9,
+    controls={"feed": Control(0, 3, 2)},
+)
+STUDY = PLAIN.replace(
+    experiments={"low": Experiment({"feed": 1}, ["y"], repeats=2), "$_": Experiment(times=[2, 8]), "off": Experiment()}
+)
+DESIGN = Design.join({"low": Design(None, [(1, "y"), (1, "y"), (4, "y")]), "$_": Design({"feed": 3}, [(8, "twice")])})
+
+
+def level(feed, time):
+    return 2 * feed * (1 - np.exp(-0.5 * np.asarray(time)))
+
+
+def dots(ax):
+    return np.vstack([np.asarray(each.get_offsets()) for each in ax.collections if isinstance(each, PathCollection)])
+
+
+@pytest.fixture(autouse=True)
+def drawn():
+    yield
+    for number in plt.get_fignums():
+        plt.figure(number).canvas.draw()
+    plt.close("all")
+
+
+def test_each_experiment_has_its_own_panels_and_clock():
+    axes = plot.design(STUDY, DESIGN)
+    assert [each.get_ylabel() for each in axes] == ["y", "feed", "y", "twice"]
+    assert [each.get_title("left") for each in axes[:2]] == ["low, run 2 times: feed = 1", "$_"]
+    assert [round(each.get_xlim()[1]) for each in axes] == [4, 8, 8, 8]
+    assert dots(axes[0])[:, 1] == pytest.approx(level(1, [1, 1, 4]), rel=1e-3) and axes[0].texts[0].get_text() == "×2"
+    assert dots(axes[3])[0] == pytest.approx([8, 2 * level(3, 8)], rel=1e-3)
+
+
+def test_the_users_axes():
+    given = plt.subplots(2, 2)[1]
+    assert list(plot.design(STUDY, DESIGN, ax=given)) == list(given.flat)
+    one = plt.subplots()[1]
+    assert list(plot.design(STUDY, DESIGN, ax=one)) == one.figure.axes
+
+
+def test_weights_hold_the_experiments_of_both_designs():
+    relaxed = Design.join({"low": DESIGN.experiments["low"], "off": Design({"feed": 0}, [(2, "y", 0.4)])})
+    axes = plot.weights(STUDY, pyoed.Result(DESIGN, relaxed, 1.0, pyoed.Status.CONVERGED, "embedded", "d", 0))
+    stems = [[list(line[1]) for line in each.collections[0].get_segments()] for each in axes]
+    assert stems == [[[1, 2], [4, 1]], [[2, 0.4]], [], [], []]
+    assert [list(each.lines[0].get_xdata()) for each in axes] == [[1, 1, 4], [], [], [], [8]]
+
+
+def test_a_fit_is_drawn_under_each_experiments_controls():
+    data = pyoed.simulate(STUDY, DESIGN, {"k": 0.5})
+    with pytest.warns(pyoed.PyOEDWarning, match="overstated"):
+        axes = plot.fit(STUDY, pyoed.fit(STUDY, DESIGN, data, starts=4))
+    assert [each.get_ylabel() for each in axes] == ["y", "residual / σ", "twice", "residual / σ"]
+    for ax, feed, count in [(axes[0], 1, 6), (axes[2], 6, 1)]:
+        points, curve = (line.get_xydata().T for line in ax.lines[:2])
+        assert len(points[0]) == count and curve[1] == pytest.approx(level(feed, curve[0]), abs=1e-3)
+
+
+def test_information_counts_the_experiments_side_by_side():
+    times, gains = plot.information(STUDY, DESIGN, precision=0.05).lines[0].get_xydata()[2:-1].T
+    assert list(times) == [1, 4, 8] and gains[-1] == pytest.approx(pyoed.score(STUDY, DESIGN, "eig"), abs=0.15)
+
+
+def test_a_constraint_has_a_panel_with_its_limits():
+    hot = pyoed.Constraint(lambda t, x, u, p: 10 * x.x, low=-5, high=85)
+    axes = plot.design(STUDY.replace(constraints={"heat": hot}), DESIGN)
+    for ax, feed in [(axes[1], 1), (axes[-1], 3)]:
+        (times, median), *limits = (line.get_xydata().T for line in ax.lines)
+        assert ax.get_ylabel() == "limit: heat" and median == pytest.approx(10 * level(feed, times), rel=2e-3)
+        assert [line[1][0] for line in limits] == [-5, 85] and ax.get_ylim()[0] < -5 and ax.get_ylim()[1] > 85

@@ -1,0 +1,185 @@
+"""The page: its figures against closed forms, its warnings, and text that stays text."""
+
+import base64
+import dataclasses
+import re
+from html.parser import HTMLParser
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import pyoed
+from pyoed import Design, Experiment, InputError, InputTypeError, Prior, Sensor
+
+# x = a + b t, so that everything is normal. No reading depends on c.
+MODEL = pyoed.Model(lambda t, x, u, p: [p.b], {"x": lambda u, p: p.a}, ["a", "b", "c"])
+LINE = pyoed.Problem(
+    MODEL, Prior.normal({"a": 0, "b": 1, "c": 5}, sd=[0.3, 2, 1]), {"y": Sensor("x", 0.5)}, [0, 1, 2], budget=2
+)
+ENDS = Design(None, [(0, "y"), (2, "y")])
+
+
+def posterior(times):
+    rows = np.stack([np.ones(len(times)), times], axis=1)
+    return np.linalg.inv(np.diag([0.3**-2, 2.0**-2]) + rows.T @ rows / 0.25)
+
+
+def gain(times):
+    return np.log(0.6**2 / np.linalg.det(posterior(times))) / 2
+
+
+def result(design=ENDS, value=1.0, criterion="eig", status=pyoed.Status.CONVERGED, **more):
+    return pyoed.Result(design, design, value, status, "embedded", criterion, 0, **more)
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.text, self.rows, self.is_cell = [], "", [], False
+        self.feed(path.read_text("utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append((tag, dict(attributes)))
+        self.rows += [[]] * (tag == "tr")
+        if tag in ("td", "th"):
+            self.rows[-1].append("")
+            self.is_cell = True
+
+    def handle_endtag(self, tag):
+        self.is_cell &= tag not in ("td", "th")
+
+    def handle_data(self, data):
+        self.text += data
+        if self.is_cell:
+            self.rows[-1][-1] += data
+
+    def row(self, first, which=0):
+        return [cells[1:] for cells in self.rows if cells[0] == first][which]
+
+    def number(self, first, column=0, which=0):
+        return float(re.match(r"-?[\d.]+", self.row(first, which)[column])[0])
+
+    @property
+    def pictures(self):
+        return [attributes["alt"].removesuffix(" over time") for tag, attributes in self.tags if tag == "img"]
+
+
+@pytest.fixture
+def page(tmp_path):
+    return lambda *given, **options: Page(pyoed.report(*given, tmp_path / "report.html", **options))
+
+
+def test_the_figures_are_those_of_the_closed_form(page):
+    found = page(LINE, ENDS, units={"time": "h", "y": "mV"})
+    assert found.row("Time (h)") and found.row("0") == found.row("2") == ["Read y (mV)"]
+    assert found.number("This design") == pytest.approx(gain([0, 2]), abs=0.06)
+    assert found.number("Even spacing") == pytest.approx(gain([1, 2]), abs=0.06)
+    left = 100 * np.sqrt(np.diag(posterior([0, 2]))) / [0.3, 2]
+    assert [found.number(name, 1) for name in "abc"] == pytest.approx([*left, 100], abs=0.6)
+    assert [found.row(name)[2] for name in "abc"] == ["learnt in part", "learnt well", "not learnt"]
+    assert found.row("c")[0] == "5 3.36 to 6.64" and found.pictures == ["y (mV)"]
+    assert "There are no warnings" in found.text and "as rough" not in found.text
+
+
+def test_a_target_and_a_known_parameter(page):
+    prior = {"a": 0.0, "b": stats.norm(1, 2), "c": 5.0}
+    found = page(LINE.replace(prior=prior, target={"twice": lambda p: 2 * p.b}), ENDS)
+    assert found.number("twice", 1) == pytest.approx(100 / np.sqrt(1 + 4 * 4 / 0.25), abs=0.6)
+    assert found.number("twice") == pytest.approx(2, abs=0.05) and not {"a", "c"} & {row[0] for row in found.rows}
+
+
+def test_a_skewed_parameter_is_judged_by_its_logarithm(page):
+    model = pyoed.Model(lambda t, x, u, p: [0], {"x": lambda u, p: np.log(p.k)}, ["k"])
+    problem = LINE.replace(model=model, prior=Prior.lognormal({"k": 1e-3}, sd=2))
+    assert page(problem, ENDS).number("k", 1) == pytest.approx(100 / np.sqrt(1 + 2 * 4 / 0.25), abs=0.6)
+
+
+def test_a_point_guess_has_standard_errors_and_the_searchs_criterion(page):
+    model = pyoed.Model(lambda t, x, u, p: [p.b], {"x": lambda u, p: p.a}, ["a", "b"])
+    problem = LINE.replace(model=model, prior={"a": 1.0, "b": 4.0})
+    found = page(problem, result(value=0.25 + 0.125 / 16, criterion="a(relative=True)"))
+    assert [found.number(name, 1) for name in "ab"] == pytest.approx([0.5, 0.354])
+    assert found.number("Even spacing") == pytest.approx(1.25 + 0.5 / 16, abs=1e-3) and "Gain (nats)" not in found.text
+
+
+def test_a_linear_forecast_that_misses_the_gain_says_so(page):
+    model = pyoed.Model(lambda t, x, u, p: [0], {"x": lambda u, p: np.sin(40 * p.k)}, ["k"])
+    assert "may be too hopeful" in page(LINE.replace(model=model, prior=Prior.normal({"k": 0}, sd=1)), ENDS).text
+
+
+def test_every_warning_is_there_once(page):
+    belief = pyoed.update(LINE, ENDS, {"time": [1], "y": [2]})
+    belief.cautions += ["Of the posterior."]
+    crowded = Design(None, [(0, "y"), (1, "y"), (2, "y")])
+    searched = result(crowded, status=pyoed.Status.TIME_LIMIT, diagnostics={"warnings": "First.\nSecond."})
+    found = page(LINE.replace(prior=belief), searched, warnings=["Mine.", "Of the posterior."], time_limit=1e-9)
+    expected = ["breaks the budget", "a better design may exist", "First.", "Second.", "Of the posterior.", "Mine."]
+    expected += ["lacks predicted curves", "lacks what will be learnt", "lacks the comparison"]
+    assert [found.text.count(text) for text in expected] == [1] * len(expected)
+    assert found.row("1") == ["Read y"] and found.number("This design") == 1 and not found.pictures
+
+
+def test_a_model_that_fails_still_gets_its_steps(page):
+    model = pyoed.Model(lambda t, x, u, p: [np.sqrt(-1 - p.k**2)], {"x": 0}, ["k"])
+    found = page(LINE.replace(model=model, prior=Prior.normal({"k": 0}, sd=1)), ENDS)
+    assert found.row("2") == ["Read y"] and "This design could not be judged" in found.text
+
+
+def test_text_stays_text_and_nothing_is_fetched(page):
+    bad = "<script>alert(1)</script>\"'&amp;$x_{$ 漢"
+    problem = LINE.replace(sensors={bad: Sensor("x", 0.5)}, experiments={bad: Experiment()})
+    searched = result(Design.join({bad: Design(None, [(1, bad)])}), diagnostics={"warnings": bad}, versions={bad: bad})
+    found = page(problem, searched, title=bad, notes=bad, units={"time": "<b>$_$", bad: bad})
+    assert found.text.count(bad) >= 10 and not {"script", "link", "iframe"} & {tag for tag, _ in found.tags}
+    assert not [name for _, attributes in found.tags for name in attributes if name.startswith("on")]
+    addresses = [value for _, own in found.tags for name, value in own.items() if name in ("src", "href")]
+    assert [address.partition(",")[0] for address in addresses] == ["#experiment-1", "data:image/svg+xml;base64"]
+    assert "time (<b>$_$)" in "".join(ElementTree.fromstring(base64.b64decode(addresses[1].split(",")[1])).itertext())
+    assert "url(" not in found.text and "@import" not in found.text
+
+
+def test_several_experiments_with_doses_and_rounding(page):
+    model = pyoed.Model(
+        lambda t, x, u, p: [u.feed - p.k * x.x], {"x": 0}, ["k"], ["feed", "size"], [pyoed.Dose("x", 0, "size", 0.5)]
+    )
+    problem = LINE.replace(
+        model=model,
+        prior=Prior.lognormal({"k": 0.5}, sd=0.3),
+        budget=9,
+        controls={"feed": pyoed.Control(0, 2, 2), "size": pyoed.Control(0, 9)},
+        experiments={"low": Experiment({"size": 1}, repeats=3), "high": Experiment(), "other": Experiment()},
+    )
+    parts = {"low": Design({"feed": 1}, [(2, "y")]), "high": Design({"feed": [0.26, 2], "size": 8.7}, ENDS.schedule)}
+    found = page(problem, result(Design.join(parts), 99), resolution=0.5, units={"size": "mg"})
+    assert "5 readings in 2 experiments, at a cost of 5 from a budget of 9" in found.text
+    assert found.row("low") == ["feed = 1, size = 1 mg", "3", "1"] and "Not to be run: other" in found.text
+    assert found.row("0", 1) == ["Set feed to 0.5Give 8.5 mg into x over 0.5Read y"]
+    assert found.pictures == ["y", "feed", "y"] and found.number("This design") < 9  # that of the rounded design
+
+
+def test_bad_arguments_write_nothing(tmp_path):
+    path, half = tmp_path / "report.html", Design(None, [(1, "y", 0.5)])
+    for given, options, error, message in [
+        ((LINE, ENDS, tmp_path / "protocol.csv"), {}, InputError, "ends in .html"),
+        ((LINE, dataclasses.replace(result(), design=half), path), {}, InputError, "whole readings"),
+        ((LINE, Design(None, [(1, "z")]), path), {}, InputError, "Unknown sensor 'z'"),
+        ((LINE, ENDS, path), {"engine": "fast"}, InputError, "Unknown engine"),
+        ((LINE, ENDS, path), {"notes": [3]}, InputTypeError, "notes must be text"),
+        ((LINE, ENDS, path), {"units": {"z": "m"}}, InputError, "In units"),
+        ((ENDS, LINE, path), {}, InputTypeError, "Problem as the first"),
+    ]:
+        with pytest.raises(error, match=message):
+            pyoed.report(*given, **options)
+    assert not list(tmp_path.iterdir())
+
+
+def test_limits_are_shown_with_their_chance(page):
+    limits = {"top": pyoed.Constraint("x", high=6, probability=0.8), "safe": pyoed.Constraint("x", high=4)}
+    found = page(LINE.replace(constraints=limits), ENDS)
+    for name, high, verdict in [("top", 6, "kept"), ("safe", 4, "not kept")]:
+        row = f"{name} at most {high} "
+        assert found.number(row) == pytest.approx(100 * stats.norm.cdf(high, 2, np.hypot(0.3, 4)), abs=0.5)
+        assert found.row(row)[2] == verdict
+    assert "This design breaks the limit 'safe'" in found.text and found.pictures == ["y", "limit: top", "limit: safe"]
