@@ -59,7 +59,7 @@ def read_measurements(
         sheet, encoding, delimiter, decimal, columns, select, sensors, missing, time_unit, start, dayfirst, experiments
     )
     outputs = output_sensors(checked_problem(problem))
-    limits = {key: float(getattr(sensor, "limits", [-np.inf] * 64)[place]) for key, (sensor, place) in outputs.items()}
+    limits = {key: float(sensor.limits[place]) for key, (sensor, place) in outputs.items()}
     limits = {key: limit for key, limit in limits.items() if limit > -np.inf}
     frame, table, time = find_measurements(source, options, problem.channels, problem.repeats, limits)
     frame = placed(frame, table, time, problem)

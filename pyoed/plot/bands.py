@@ -114,15 +114,3 @@ def draw_limit(ax: Any, problem: Problem, output: int) -> dict[str, Any]:
     """An output's detection limit, if it has one. Gives its entry for the legend."""
     limit = np.concatenate([sensor.limits for _, sensor in problem.columns])[output]
     return {"detection limit": ax.axhline(limit, color=GREY, lw=1, ls="--", zorder=1)} if np.isfinite(limit) else {}
-
-
-def outputs(simulator: Simulator, nodes: Array, controls: Array, times: Array) -> Array:
-    """The outputs in the user's units [times, outputs, nodes]; NaN where the model fails."""
-    channels = simulator.readings(nodes, controls, times, strict=False)
-    values = simulator.problem.noise.outputs(channels.swapaxes(1, 2)).swapaxes(1, 2)
-    return np.where(np.isfinite(values), values, np.nan)
-
-
-def noise_spread(problem: Problem, output: int, values: Array) -> Array:
-    """The standard deviation of a reading of one output about the noise-free `values`, for noise of known size."""
-    return _deviations(problem, values[:, None] * np.ones(len(problem.noise.sensor)))[:, output]

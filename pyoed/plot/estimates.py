@@ -11,7 +11,7 @@ from pyoed.errors import InputError, InputTypeError
 from pyoed.formats.doses import given_doses
 from pyoed.formats.parts import Part, split
 from pyoed.inference.fit import Fit
-from pyoed.plot.bands import noise_spread, outputs, stretches, time_grid
+from pyoed.plot.bands import draw_limit, noise_band, stretches, time_grid
 from pyoed.plot.canvas import (
     BLUE,
     GREEN,
@@ -59,24 +59,34 @@ def fit(problem: Problem, fit: Fit, *, engine: str = "auto", ax: Any = None) -> 
 
 def _fitted(axes: Panels, part: Part, data: pd.DataFrame, point: Array, engine: str) -> dict[str, Any]:
     """Draws one experiment, and gives the entries of the legend."""
-    problem, channels, entries = part.problem, part.problem.channels, {}
+    problem, channels, entries = part.problem, part.problem.channels, dict[str, Any]()
     controls = problem.control_vector(part.design.controls)
     times = time_grid(problem, data["time"].to_numpy(), given_doses(problem, controls, point[None]))
-    curves = outputs(Simulator(problem, engine), point[None], controls, times)[:, :, 0]
+    curves = noise_band(Simulator(problem, engine), point, controls, times, 2)
     measured = [index for index, name in enumerate(channels) if (data["sensor"] == name).any()]
     for each, index in zip(axes, measured, strict=False):
-        own, curve = data[data["sensor"] == channels[index]], curves[:, index]
-        spread = 2 * noise_spread(problem, index, curve)
-        (entries["data"],) = each.plot(places(problem, own["time"]), own["value"], "o", color=RED, ms=4, zorder=3)
-        for where, (low, middle, high) in stretches(problem, times, curve + np.outer([-1, 0, 1], spread)):
+        entries |= _points(each, problem, data[data["sensor"] == channels[index]], "value")
+        for where, (low, middle, high) in stretches(problem, times, curves[:, :, index]):
             (entries["fit"],) = each.plot(where, middle, color=BLUE, lw=1.4)
             entries["± 2 σ of noise"] = each.fill_between(where, low, high, color=BLUE, alpha=0.16, lw=0)
+        entries |= draw_limit(each, problem, index)
         each.set_ylabel(wrapped(channels[index]), **PLAIN)
     axes[-1].axhspan(-2, 2, color=BLUE, alpha=0.16, lw=0)
-    axes[-1].plot(places(problem, data["time"]), data["residual"], "o", color=RED, ms=4)
+    _points(axes[-1], problem, data, "residual")
     reach = max(3.0, 1.15 * data["residual"].abs().max())
     axes[-1].set(ylabel="residual / σ", ylim=(-reach, reach))
     return entries
+
+
+def _points(ax: Any, problem: Problem, data: pd.DataFrame, column: str) -> dict[str, Any]:
+    """A reading below the detection limit is an open triangle that points down."""
+    below = data["below"].to_numpy() if "below" in data else np.zeros(len(data), dtype=bool)
+    kinds = {"data": (data[~below], "o", RED), "below the limit": (data[below], "v", "none")}
+    return {
+        name: ax.plot(places(problem, own["time"]), own[column], marker, color=RED, mfc=fill, ms=4.5, zorder=3)[0]
+        for name, (own, marker, fill) in kinds.items()
+        if len(own)
+    }
 
 
 def errors(tables: pd.DataFrame | Mapping[str, pd.DataFrame], *, ax: Any = None) -> Panels:

@@ -9,7 +9,7 @@ import numpy as np
 
 from pyoed.arrays import Array
 from pyoed.formats.doses import given_doses
-from pyoed.plot.bands import Bands, bands, noise_spread, stretches
+from pyoed.plot.bands import Bands, bands, draw_limit, stretches
 from pyoed.plot.canvas import BLUE, COLOURS, GREEN, RED
 from pyoed.plot.timeline import places
 from pyoed.problem.design import Design
@@ -44,19 +44,18 @@ def predict(problem: Problem, design: Design, seed: int, engine: str) -> Predict
         values = Limits(simulator).values(nodes, controls, outputs.times)
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # a time with no value is a gap
             quantiles = np.nanquantile(values, [0.05, 0.25, 0.5, 0.75, 0.95], axis=2)
-    return Prediction(outputs, Bands(problem, outputs.times, quantiles))
+    return Prediction(outputs, Bands(problem, outputs.times, quantiles, np.zeros_like(quantiles[0])))
 
 
 def draw_output(models: Mapping[str, Prediction], output: int, times: Array, shares: Array, ax: Any) -> dict[str, Any]:
     """One output under each model, with the readings of weight `shares` at `times`."""
     entries, taken = dict[str, Any](), shares >= FAINT
     for (model, (spread, _)), colour in zip(models.items(), model_colours(models).values(), strict=True):
-        entries |= _band(ax, spread, output, model, colour)
+        entries |= _band(ax, spread, output, model, colour) | draw_limit(ax, spread.problem, output)
         if taken.any():
             level = spread.median(times[taken], output)
-            noise = noise_spread(spread.problem, output, level)
             where = places(spread.problem, times[taken])
-            entries["reading ± noise"] = _readings(ax, where, level, level - noise, level + noise, shares[taken])
+            entries["reading ± noise"] = _readings(ax, where, level, spread.bars(times[taken], output), shares[taken])
     if taken.any():
         _count_replicates(ax, where, level)
     return entries
@@ -90,10 +89,10 @@ def _band(ax: Any, spread: Bands, output: int, model: str, colour: str = BLUE) -
     return {model: (shade, line)}
 
 
-def _readings(ax: Any, times: Array, levels: Array, low: Array, high: Array, shares: Array) -> Any:
+def _readings(ax: Any, times: Array, levels: Array, bars: tuple[Array, Array], shares: Array) -> Any:
     strength = 0.15 + 0.85 * shares
     ax.vlines(times, 0, 1, transform=ax.get_xaxis_transform(), color=RED, lw=0.6, alpha=0.3 * strength, zorder=0.5)
-    ax.vlines(times, low, high, color=RED, lw=1.5, alpha=strength, zorder=3)
+    ax.vlines(times, *bars, color=RED, lw=1.5, alpha=strength, zorder=3)
     return ax.scatter(times, levels, s=30, color=RED, alpha=strength, edgecolor="white", lw=0.6, zorder=4)
 
 

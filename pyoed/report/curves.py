@@ -6,6 +6,8 @@ import re
 import warnings
 from typing import Any
 
+import numpy as np
+
 from pyoed.formats.parts import Part
 from pyoed.plot.experiment import Panel, Sketch, sketch
 from pyoed.plot.predictions import model_colours
@@ -29,6 +31,8 @@ def legend(problem: Problem) -> Markup:
         words = ["The line is the prediction at the guessed parameters. "]
     words.append("Each red dot is a reading, with a bar of one standard deviation of its noise.")
     words += [" Inputs are green."] * any(len(edges) > 2 for edges in problem.control_rules.edges.values())
+    is_censored = any(np.isfinite(sensor.limits).any() for _, sensor in problem.columns)
+    words += [" A dashed grey line is a detection limit."] * is_censored
     words += [" What lies past a limit is hatched."] * problem.is_constrained
     return tag("p", *words, kind="aside")
 

@@ -85,3 +85,20 @@ def test_a_constraint_has_a_panel_with_its_limits():
         (times, median), *limits = (line.get_xydata().T for line in ax.lines)
         assert ax.get_ylabel() == "limit: heat" and median == pytest.approx(10 * level(feed, times), rel=2e-3)
         assert [line[1][0] for line in limits] == [-5, 85] and ax.get_ylim()[0] < -5 and ax.get_ylim()[1] > 85
+
+
+def test_detection_limits_and_noise_of_unknown_size():
+    model = pyoed.Model(lambda t, x, u, p: [1 - p.k * x.x], {"x": 0}, ["k", "s"])
+    sensors = {"y": Sensor("x", "s", noise="lognormal"), "z": Sensor("x", 0.1, detection_limit=1)}
+    problem = PLAIN.replace(model=model, prior={"k": 0.5, "s": 0.3}, sensors=sensors, controls=None)
+    design = Design(None, [(1, "z"), (2, "z"), (2, "y"), (4, "y")])
+    first, second = plot.design(problem, design)
+    bars = np.array(first.collections[-2].get_segments())[:, :, 1]
+    assert bars == pytest.approx(np.outer(level(1, [2, 4]), np.exp([-0.3, 0.3])), rel=1e-4)
+    assert list(dots(second)[:, 0]) == [1, 2] and list(second.lines[1].get_ydata()) == [1, 1]
+    data = {"time": [1, 2, 2, 4], "sensor": list("zzyy"), "value": ["<LOQ", 1.3, 1.0, 2.1]}
+    second = plot.fit(problem, pyoed.fit(problem, design, data, starts=4))[1]
+    assert {line.get_marker(): line.get_xydata().tolist() for line in second.lines[:2]} == {
+        "o": [[2, 1.3]],
+        "v": [[1, 1]],
+    }
