@@ -1,6 +1,7 @@
 """What makes controls feasible: their bounds, steps and totals."""
 
 from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -101,10 +102,16 @@ class ControlRules:
         places = np.where(np.abs(places - 0.5) > 0.5 - 1e-5, np.round(places), places)
         return self.repair(self.low * (1 - places) + self.high * places)
 
+    @cached_property
+    def _limited(self) -> list[slice]:
+        """The controls with limits on their steps or totals."""
+        used = np.bincount(self.matrix.indices, minlength=len(self.low))
+        return [part for part in self.slices.values() if used[part].any()]
+
     def repair(self, controls: Array) -> Array:
         """`controls` made feasible: clipped, then each control drawn toward its middle as far as needed."""
         controls = np.clip(controls, self.low, self.high)
-        for part in self.slices.values() if len(self.bound) else ():
+        for part in self._limited:
             reach = self.matrix[:, part] @ (controls - self.middle)[part]
             room = np.maximum(self.bound - self.matrix @ self.middle, 0)
             if (over := reach > room).any():

@@ -19,15 +19,23 @@ def ascend(
     gain: Gain, limits: ControlRules, controls: Array, iterations: int, tolerance: float, watch: Watch, trials: int = 6
 ) -> tuple[Array, int, Status]:
     """Better controls, the iterations spent, and how they ended. A line search takes up to `trials` points."""
-    span, lowest = limits.high - limits.low, 0.0
+    free, lowest = np.flatnonzero(limits.high > limits.low), 0.0
+    span = (limits.high - limits.low)[free]
+    if len(free) == 0:
+        return controls, 0, Status.CONVERGED
+
+    def spread(values: Array) -> Array:
+        every = np.zeros(len(controls))
+        every[free] = values
+        return every
 
     def cost(places: Array) -> tuple[float, Array]:
         nonlocal lowest
-        value, slope = gain(limits.low + span * places)
+        value, slope = gain(limits.low + spread(span * places))
         if not np.isfinite(value):
             return 1 - lowest, np.zeros(len(places))  # worse than any so far, so the line search steps back
         lowest = min(lowest, value)
-        return -value, np.where(np.isfinite(slope), -span * slope, 0)
+        return -value, np.where(np.isfinite(slope[free]), -span * slope[free], 0)
 
     def check(_: Array) -> None:
         if watch.stopped:
@@ -39,14 +47,14 @@ def ascend(
         how = {
             "method": "SLSQP",
             "options": options,
-            "constraints": optimize.LinearConstraint(linear[0].toarray(), ub=linear[1]),
+            "constraints": optimize.LinearConstraint(linear[0][:, free].toarray(), ub=linear[1]),
         }
-    bounds = optimize.Bounds(0, 1.0 * (span > 0))
+    start, bounds = limits.to_unit(controls)[free], optimize.Bounds(0, 1)
     try:
-        found = optimize.minimize(cost, limits.to_unit(controls), jac=True, bounds=bounds, callback=check, **how)
+        found = optimize.minimize(cost, start, jac=True, bounds=bounds, callback=check, **how)
     except StopIteration:  # older versions of SLSQP pass it on
         return controls, 0, Status.INTERRUPTED
     status = (
         Status.CONVERGED if found.success else Status.ITERATION_LIMIT if found.nit >= iterations else Status.STALLED
     )
-    return limits.from_unit(found.x), found.nit, status
+    return limits.from_unit(spread(found.x)), found.nit, status
