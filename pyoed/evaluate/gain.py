@@ -3,7 +3,7 @@
 import warnings
 from concurrent.futures import Executor
 from dataclasses import replace
-from typing import Literal
+from typing import Literal, cast
 
 from pyoed.bayes.failures import plain_failures
 from pyoed.errors import InputError, PyOEDWarning
@@ -16,6 +16,7 @@ from pyoed.problem.design import Design
 from pyoed.problem.limits import check_size
 from pyoed.problem.problem import Problem, as_problem
 from pyoed.problem.result import InformationGain, Result
+from pyoed.problem.rivals import Rivals
 from pyoed.simulation.criterion import check_uncertain
 from pyoed.simulation.simulator import Simulator
 
@@ -39,7 +40,8 @@ def information_gain(
 ) -> InformationGain:
     """The expected information gain of all the design's readings together, under the full prior.
 
-    With a `target` in the problem, it is the gain about the target. Designs share their draws at one seed.
+    With a `target` in the problem, it is the gain about the target, and for `rivals` about which model is true.
+    Designs share their draws at one seed.
 
     Args:
         precision: the standard error to reach, in nats. By default 0.01, or 0.2% of a large gain, as far
@@ -73,7 +75,8 @@ def gain_until(
     progress: bool | None = None,
 ) -> InformationGain:
     """`information_gain` within a longer call, which gives the warnings."""
-    from pyoed.bayes.estimate import Settings
+    from pyoed.bayes.discrimination import PRECISION, discrimination
+    from pyoed.bayes.estimate import Method, Settings
     from pyoed.bayes.gain import MOST_RUNS, estimate_gain, paper_gain
 
     layout, seed, pool = as_problem(problem).layout(design), as_count("seed", seed, least=0), as_executor(executor)
@@ -87,16 +90,18 @@ def gain_until(
         raise InputError(f"outer={outer:,} is past the limit of {MOST_RUNS:,} experiments. Use fewer.")
     check_size("prior samples", inner or 0, "Use a smaller inner.")
     check_size("stored readings", (inner or 1000) * layout.weights[:, problem.noise.sensor].astype(bool).sum())
-    simulator = Simulator(problem, engine)
     with single_threaded_blas(), plain_failures():
-        if method == "paper" and layout.weights.any():
+        if isinstance(problem, Rivals):
+            settings = Settings(seed, _STREAM, precision or PRECISION, cast(Method, method), inner)
+            gain = discrimination(problem, layout, engine, settings, outer, pool, progress, deadline)
+        elif method == "paper" and layout.weights.any():
             if problem.targets:
                 raise InputError("The paper's estimator knows no targets. Use method='auto'.")
             draws = inner or 1000
-            gain = paper_gain(simulator, layout, seed, draws, -(-outer // draws) if outer else 200, deadline)
+            gain = paper_gain(Simulator(problem, engine), layout, seed, draws, -(-outer // draws) if outer else 200, deadline)
         else:
             settings = Settings(seed, _STREAM, precision or 0.01, "auto" if method == "paper" else method, inner)
-            gain = estimate_gain(simulator, layout, settings, precision, outer, pool, progress, deadline)
+            gain = estimate_gain(Simulator(problem, engine), layout, settings, precision, outer, pool, progress, deadline)
     if precision and not outer and not gain.cautions and gain.stderr > 1.5 * precision:
         note = f"The standard error stays at {gain.stderr:.2g}, above the precision of {precision:g}."
         return replace(gain, notes=(note,))

@@ -17,6 +17,7 @@ LIMITS = {
     "events": 200,
     "switches in time": 100_000,
     "moving switches": 1_000,  # those whose time depends on a state, a control or a parameter
+    "rival models": 32,
     "prior nodes": 5_000,
     "noise nodes": 31,
     "replicates": 100,

@@ -1,0 +1,166 @@
+"""Rival models of one experiment, as a problem whose target is which of them is true."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pyoed.arrays import Array
+from pyoed.errors import InputError, InputTypeError, SimulationError
+from pyoed.messages import listed, unknown
+from pyoed.problem import checks
+from pyoed.problem.likeness import in_order_of, unlike
+from pyoed.problem.limits import check_size
+from pyoed.problem.prior import Prior
+from pyoed.problem.problem import Problem
+
+
+class RivalPrior(Mapping[str, Prior]):
+    """What is known of rival models: how probable each is and, by its name, the prior of its parameters.
+
+    Attributes:
+        log_probabilities: the logarithms, which keep their digits when a probability rounds to zero.
+        log_errors: the standard error that sampling has left in the logarithm of each model's weight.
+    """
+
+    def __init__(self, priors: Mapping[str, Prior], log_weights: Array, log_errors: Array | None = None) -> None:
+        self._priors, names = dict(priors), pd.Index(list(priors), name="model")
+        self.log_probabilities = pd.Series(log_weights - special.logsumexp(log_weights), index=names)
+        self.log_errors = pd.Series(0.0 if log_errors is None else log_errors, index=names)
+
+    @property
+    def probabilities(self) -> pd.Series:
+        return np.exp(self.log_probabilities).rename("probability")  # type: ignore[attr-defined]
+
+    @property
+    def entropy(self) -> float:
+        """The doubt about which model is true, in nats. No experiment gains more."""
+        return float(special.entr(self.probabilities).sum())
+
+    def __getitem__(self, name: str) -> Prior:
+        if name not in self._priors:
+            raise KeyError(unknown("model", name, self._priors))
+        return self._priors[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._priors)
+
+    def __len__(self) -> int:
+        return len(self._priors)
+
+    def __repr__(self) -> str:
+        return f"Prior of rival models\n{self.probabilities.to_string(float_format='{:.4g}'.format, header=False)}"
+
+
+class Rivals(Problem):
+    """What `rivals` gives. In all that concerns the design alone, it is its `first` problem.
+
+    Attributes:
+        problems: each model's own problem, by name.
+        weights: each model's prior probability.
+        prior: both the weights and each model's prior.
+    """
+
+    prior: Any
+
+    def __init__(self, problems: Mapping[str, Problem], weights: Any = None) -> None:
+        named = checks.as_mapping("problems", problems, '{"linear": problem, "saturating": other}')
+        if len(named) < 2:
+            raise InputError(f"It takes at least two rival models to tell them apart, got {len(named)}.")
+        check_size("rival models", len(named))
+        for name, problem in named.items():
+            if not isinstance(problem, Problem) or isinstance(problem, Rivals):
+                kind = type(problem).__name__
+                raise InputTypeError(f"problems[{name!r}] must be the pyoed.Problem of one model, got {kind}.")
+        (leader, first), *others = named.items()
+        for name, problem in others:
+            if difference := unlike(first, problem):
+                raise InputError(f"Rivals share one experiment, but {leader!r} and {name!r} differ in {difference}.")
+        self.problems: dict[str, Problem] = {name: in_order_of(first, each) for name, each in named.items()}
+        self.first: Problem = first
+        self.prior = RivalPrior({name: each.prior for name, each in named.items()}, *_log_weights(weights, list(named)))
+        self.weights: pd.Series = self.prior.probabilities
+        self.__dict__.update({**first.__dict__, **self.__dict__})
+
+    def _as_given(self) -> dict[str, Any]:
+        return {"weights": self.prior}
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with other `problems` or `weights`, or with an argument of every rival changed, such as `budget`.
+
+        `prior` takes what `update` gives, or a dict of priors for some of the models.
+        """
+        problems = checks.as_mapping("problems", changes.pop("problems", self.problems), '{"linear": problem}')
+        priors = changes.pop("prior", {})
+        weights = changes.pop("weights", priors if isinstance(priors, RivalPrior) else self.prior)
+        if isinstance(priors, Prior) or not set(checks.as_mapping("prior", priors, "{}")) <= set(problems):
+            raise InputError(
+                f"The prior of rivals is what update gives for them, or a dict of priors by model: {listed(problems)}."
+            )
+        for name in (name for name in ("model", "target") if name in changes):
+            raise InputError(f"Rivals have no common {name}. Change one of .problems, and call pyoed.rivals again.")
+        for name, problem in problems.items():
+            if isinstance(problem, Problem) and (own := changes | ({"prior": priors[name]} if name in priors else {})):
+                with about(name):
+                    problems[name] = problem.replace(**own)
+        return type(self)(problems, weights)
+
+    def rival(self, name: Any) -> Problem:
+        """The problem of the model of that name."""
+        if not isinstance(name, str) or name not in self.problems:
+            raise InputError(unknown("model", name, self.problems))
+        return self.problems[name]
+
+    def relabelled(self, data: pd.DataFrame, source: Problem, goal: Problem) -> pd.DataFrame:
+        """Data in the labels of another rival. Those of a vector reading hold the names of a model's own states."""
+        return data.assign(sensor=data["sensor"].replace(dict(zip(source.channels, goal.channels, strict=True))))
+
+    def refusal(self) -> InputError:
+        """For a call that needs one model."""
+        return InputError(
+            "This needs the parameters of one model, but the problem has rivals, and its target is which is true. "
+            f"Use information_gain, optimize or update, or take one model: problem.problems[{next(iter(self.problems))!r}]."
+        )
+
+    def __repr__(self) -> str:
+        models = [
+            f"  model {name!r}, of weight {self.weights[name]:.3g}: {', '.join(problem.model.parameters)}"
+            for name, problem in self.problems.items()
+        ]
+        own = ("states", "parameters", "targets")
+        shared = [line for line in repr(self.first).splitlines()[1:] if not line.strip().startswith(own)]
+        return "\n".join(["Problem of rival models", *models, *shared])
+
+
+def rivals(problems: Mapping[str, Problem], weights: Any = None) -> Rivals:
+    """One problem whose target is which of several models is true.
+
+    Args:
+        problems: a problem for each model, by name. They have the same controls, candidate times, budget and names of
+            sensors. States, parameters, priors, doses, events, outputs and the size of the noise are each one's own.
+        weights: the models' prior probabilities, as a dict by name or a list; by default equal.
+    """
+    return Rivals(problems, weights)
+
+
+@contextmanager
+def about(name: str) -> Iterator[None]:
+    """Errors say which model they are about."""
+    try:
+        yield
+    except (InputError, InputTypeError, SimulationError) as error:
+        raise type(error)(f"In model {name!r}: {error}") from None
+
+
+def _log_weights(weights: Any, names: list[str]) -> tuple[Array, Array | None]:
+    """With the errors in them, if they come from earlier data."""
+    if hasattr(weights, "items"):
+        checks.match_names("weights", "model", checks.as_mapping("weights", weights, "{}"), names)
+        if isinstance(weights, RivalPrior):
+            return weights.log_probabilities[names].to_numpy(), weights.log_errors[names].to_numpy()
+        weights = [weights[name] for name in names]
+    with np.errstate(divide="ignore"):
+        return np.log(checks.as_masses("The models' weights", weights, len(names))), None
