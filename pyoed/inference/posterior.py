@@ -7,11 +7,16 @@ import numpy as np
 import pandas as pd
 
 from pyoed.arrays import Array, Indices
+from pyoed.errors import SimulationError
 from pyoed.inference.measured import Measured
 from pyoed.problem.links import Link
 from pyoed.problem.noise import Noise
 from pyoed.problem.prior import ContinuousPrior, SamplePrior
 from pyoed.problem.status import Status
+
+
+class Impossible(SimulationError):
+    """The data cannot have come from the model."""
 
 
 @dataclass(frozen=True)
@@ -53,6 +58,11 @@ class Posterior(SamplePrior):
         self.effective_samples, self.log_evidence = effective_samples, log_evidence
         self.method, self.status, self.cautions = method, status, list[str]()
         self.origin = origin  # so that a later update need not smooth the samples, which distorts ridges and tails
+
+    @property
+    def is_tempered(self) -> bool:
+        """Whether chains gave the samples. Their evidence is then rougher than the effective samples suggest."""
+        return "chains" in self.method
 
     @property
     def mean_errors(self) -> pd.Series:

@@ -2,6 +2,7 @@
 
 import warnings
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,12 @@ from pyoed.bayes.sampler import fits_of, sample_posterior
 from pyoed.bayes.sizes import HELD, Sizes
 from pyoed.bayes.space import common_links, searched
 from pyoed.bayes.tempering import effective_size
-from pyoed.errors import InputError, PyOEDWarning, SimulationError
+from pyoed.errors import InputError, PyOEDWarning
+from pyoed.formats.measurements import read_measurements
 from pyoed.inference.measured import Measured
-from pyoed.inference.posterior import Joined, Origin, Posterior
+from pyoed.inference.posterior import Impossible, Joined, Origin, Posterior
 from pyoed.inference.residuals import noise_cautions, normal_scores
+from pyoed.inference.rivals import weigh_rivals
 from pyoed.messages import listed
 from pyoed.numerics.deadline import Deadline, Stopped, limited
 from pyoed.numerics.executors import single_threaded_blas
@@ -26,6 +29,7 @@ from pyoed.problem.links import Quantile
 from pyoed.problem.prior import SamplePrior
 from pyoed.problem.problem import Problem, as_problem
 from pyoed.problem.result import Result, stop_note
+from pyoed.problem.rivals import Rivals
 from pyoed.problem.sampling import generator, pick
 from pyoed.problem.status import Status
 from pyoed.simulation.effort import Effort
@@ -35,6 +39,7 @@ _FEW = 64  # effective samples
 _PROBES = 256  # samples about which the model is tried
 _CUT = 0.01  # the share of them that may fail
 _TAIL = 7.6  # the normal score of a tail of 1e-14
+_IMPOSSIBLE = "No parameters of the prior give the data a finite likelihood. Check the units of both."
 
 
 def update(
@@ -47,12 +52,12 @@ def update(
     engine: str = "auto",
     time_limit: float | None = None,
     **options: Any,
-) -> Posterior:
-    """The posterior, as weighted samples. Use it in `problem.replace(prior=posterior)`.
+) -> Any:
+    """The `Posterior`, as weighted samples. Use it in `problem.replace(prior=posterior)`.
 
     It warns when the samples are worth few independent draws, when the model fails right beside them, and when
     they do not fit the data. A prior that is a table is reweighted while enough of its rows remain. Otherwise it is
-    smoothed first.
+    smoothed first. For `rivals` it is a `RivalPosterior`, with the models' `probabilities` and each one's posterior.
 
     Args:
         design: gives the controls. The times and sensors are those of the data.
@@ -61,40 +66,47 @@ def update(
         time_limit: in seconds. It and Ctrl-C give the best samples so far, with a warning and that `status`.
         options: those of `read_measurements`, such as `select={"ID": 3}`.
     """
-    if as_problem(problem).belief.is_point:
+    if not isinstance(as_problem(problem), Rivals) and problem.belief.is_point:
         raise InputError("The prior is a point guess, which no data can change. Give distributions, or use fit.")
     rng, count = generator(seed), None if samples is None else as_count("samples", samples, least=1024)
     check_size("prior samples", count or 0)
     with limited(time_limit) as deadline, single_threaded_blas(), plain_failures():
-        measured = Measured(problem, design, data, engine, deadline, **options)
-        usual = min(Sizes.like(Effort.of(measured.simulator)).posterior_samples, HELD // len(measured.values))
-        with suppress(Stopped):
-            measured.resolve(problem.belief.draw(8, rng))
-        posterior = _posterior(measured, count or max(usual, 2048), rng)
-        with suppress(Stopped):
-            rtol, error = measured.simulator.rtol, measured.resolve(posterior.draw(8, rng))
-            if measured.simulator.rtol < rtol / 30:  # the posterior lies where the prior's draws gave no warning
-                again = _posterior(measured, count or max(usual, 2048), rng)
-                posterior = again if again.effective_samples >= 1 else posterior
-                posterior.status = again.status
-            posterior.cautions += error
-        with suppress(Stopped):
-            posterior.cautions += _misfits(measured.until(deadline.grace(0.3)), posterior, rng)
-    posterior.cautions += _doubts(posterior) + _past_the_tails(posterior)
+        if isinstance(problem, Rivals):
+            table = read_measurements(data, problem.first, **options)
+            posterior: Any = weigh_rivals(problem, design, table, engine, deadline, partial(_learn, count, rng))
+        else:
+            posterior = _learn(count, rng, Measured(problem, design, data, engine, deadline, **options))
     for text in posterior.cautions:
         warnings.warn(text, PyOEDWarning, stacklevel=2)
     return posterior
 
 
+def _learn(count: int | None, rng: np.random.Generator, measured: Measured) -> Posterior:
+    """The posterior of one model, with its cautions."""
+    usual = min(Sizes.like(Effort.of(measured.simulator)).posterior_samples, HELD // len(measured.values))
+    with suppress(Stopped):
+        measured.resolve(measured.simulator.problem.belief.draw(8, rng))
+    posterior = _posterior(measured, count or max(usual, 2048), rng)
+    with suppress(Stopped):
+        rtol, error = measured.simulator.rtol, measured.resolve(posterior.draw(8, rng))
+        if measured.simulator.rtol < rtol / 30:  # the posterior lies where the prior's draws gave no warning
+            again = _posterior(measured, count or max(usual, 2048), rng)
+            posterior = again if again.effective_samples >= 1 else posterior
+            posterior.status = again.status
+        posterior.cautions += error
+    with suppress(Stopped):
+        posterior.cautions += _misfits(measured.until(measured.deadline.grace(0.3)), posterior, rng)
+    posterior.cautions += _doubts(posterior) + _past_the_tails(posterior)
+    return posterior
+
+
 def _posterior(measured: Measured, count: int, rng: np.random.Generator) -> Posterior:
     belief = measured.simulator.problem.belief
+    if belief.is_point:  # a rival with nothing uncertain
+        belief = SamplePrior(belief.names, belief.summary_points[0][:1], np.ones(1))
     return (_reweighted(measured, belief) if isinstance(belief, SamplePrior) else None) or _sampled(
         measured, count, rng
     )
-
-
-def _impossible() -> SimulationError:
-    return SimulationError("No parameters of the prior give the data a finite likelihood. Check the units of both.")
 
 
 def _reweighted(measured: Measured, prior: SamplePrior) -> Posterior | None:
@@ -109,7 +121,7 @@ def _reweighted(measured: Measured, prior: SamplePrior) -> Posterior | None:
             status=Status(measured.deadline.stopped or Status.TIME_LIMIT),
         )
     if (size := effective_size(logs)) == 0:
-        raise _impossible()
+        raise Impossible(_IMPOSSIBLE)
     if len(logs) > _HYPOTHESES and size < min(len(logs) / 4, 2000):
         return None
     masses, evidence, origin = special.softmax(logs), special.logsumexp(logs), _origin(measured)
@@ -140,7 +152,7 @@ def _sampled(measured: Measured, count: int, rng: np.random.Generator) -> Poster
     joined = Joined([*(each.until(deadline) for each in origin.experiments), measured])
     cloud, finished = sample_posterior(joined, joined.values, origin.prior, count, rng, deadline)
     if not np.isfinite(cloud.evidence):
-        raise _impossible()
+        raise Impossible(_IMPOSSIBLE)
     kept, experiments = cloud.masses > 1e-6 / len(cloud.masses), (*origin.experiments, measured.until(Deadline()))
     total = cloud.evidence + measured.log_volume - origin.evidence
     return Posterior(
