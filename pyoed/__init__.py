@@ -20,6 +20,7 @@ from pyoed.formats.schedules import read_schedule
 from pyoed.formats.storage import load, save
 from pyoed.inference.fit import Fit, fit
 from pyoed.inference.posterior import Posterior
+from pyoed.inference.rivals import RivalPosterior
 from pyoed.inference.study import estimation_errors
 from pyoed.inference.update import update
 from pyoed.problem.constraints import Constraint
@@ -32,6 +33,7 @@ from pyoed.problem.nodes import GaussHermite, MonteCarlo, Sobol
 from pyoed.problem.prior import Prior
 from pyoed.problem.problem import Problem
 from pyoed.problem.result import InformationGain, Result
+from pyoed.problem.rivals import rivals
 from pyoed.problem.sensor import Sensor, StudentT
 from pyoed.problem.status import Status
 from pyoed.problem.target import Area
@@ -67,6 +69,7 @@ __all__ = [
     "PyOEDError",
     "PyOEDWarning",
     "Result",
+    "RivalPosterior",
     "Sensor",
     "SimulationError",
     "Sobol",
@@ -93,6 +96,7 @@ __all__ = [
     "read_sbml",
     "read_schedule",
     "report",
+    "rivals",
     "save",
     "score",
     "simulate",

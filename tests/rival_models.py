@@ -4,7 +4,6 @@ import numpy as np
 from scipy import special, stats
 
 import pyoed
-from pyoed.problem.rivals import rivals
 
 TIMES = np.linspace(0.25, 2, 8)
 
@@ -23,7 +22,9 @@ def normal(mean, sd):
 
 def line(sigma, mean=1, sd=0.5, budget=3, **sensor):
     """y = slope * t"""
-    return pyoed.Problem(LINE, {"slope": normal(mean, sd)}, {"y": pyoed.Sensor("height", sigma, **sensor)}, TIMES, budget)
+    return pyoed.Problem(
+        LINE, {"slope": normal(mean, sd)}, {"y": pyoed.Sensor("height", sigma, **sensor)}, TIMES, budget
+    )
 
 
 def curve(sigma, mean=(1, 0), sd=(0.5, 0.3), budget=3, **sensor):
@@ -34,7 +35,9 @@ def curve(sigma, mean=(1, 0), sd=(0.5, 0.3), budget=3, **sensor):
 
 def nested(sigma, bend=0.3, weights=None, budget=3):
     """The problem, and each model's mean, spread and noise."""
-    problem = rivals({"line": line(sigma, budget=budget), "curve": curve(sigma, sd=(0.5, bend), budget=budget)}, weights)
+    problem = pyoed.rivals(
+        {"line": line(sigma, budget=budget), "curve": curve(sigma, sd=(0.5, bend), budget=budget)}, weights
+    )
     return problem, [((1, 0), (0.5, 0), sigma), ((1, 0), (0.5, bend), sigma)]
 
 

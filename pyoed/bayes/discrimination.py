@@ -95,7 +95,9 @@ def discrimination(
     if settings.method not in ("auto", "nested", "importance"):
         raise InputError(f"The method {settings.method!r} knows no rival models. Use method='auto'.")
     if not layout.weights.any() or entropy == 0:
-        return InformationGain(0.0, 0.0, 0.0, 0.0, "no doubt about the model" if layout.weights.any() else "no readings", 0)
+        return InformationGain(
+            0.0, 0.0, 0.0, 0.0, "no doubt about the model" if layout.weights.any() else "no readings", 0
+        )
     with suppress(Stopped), progress_bar("Information gain", _LEAST, progress) as bar:
         rungs = _ladder(problem, layout, engine, settings, outer, deadline)
         for place, batches in enumerate(rungs):
@@ -108,7 +110,9 @@ def discrimination(
                         raise SimulationError("A model fails for most of its prior. Narrow the prior.")
                     found = np.vstack([found, row])
                     bar.update()
-                if len(found) and not (gain and deadline.stopped and _summary(found, batches, entropy).stderr > gain.stderr):
+                if len(found) and not (
+                    gain and deadline.stopped and _summary(found, batches, entropy).stderr > gain.stderr
+                ):
                     gain = _summary(found, batches, entropy)
                 deadline.check()
                 gap, doubt = found[:, 1].mean(), found[:, 1].std() / math.sqrt(len(found))
@@ -134,10 +138,14 @@ def _ladder(
             tighten(readings[-1], priors[-1].draw(16, generator(settings.seed, settings.stream)), _LEAST_RTOL)
     effort = max((Effort.of(each.simulator) for each in readings), key=lambda each: each.cost * each.parameters)
     room = max(HELD // len(readings[0].columns), 256)
-    few, many = (settings.inner or min(count, room) for count in (effort.inner_draws // 4, effort.most_inner_draws // 4))
+    few, many = (
+        settings.inner or min(count, room) for count in (effort.inner_draws // 4, effort.most_inner_draws // 4)
+    )
     nested = [Rung(count) for count in sorted({few, min(4 * few, many), many})]
     sampled = [Rung(few, 2, 16), Rung(few, 4, 64), Rung(min(4 * few, many), 8, effort.afford(512, 128, 10))]
-    rungs = {"nested": nested, "importance": sampled}.get(settings.method, nested if settings.inner else nested[:2] + sampled)
+    rungs = {"nested": nested, "importance": sampled}.get(
+        settings.method, nested if settings.inner else nested[:2] + sampled
+    )
     if all(isinstance(prior, SamplePrior) for prior in priors):
         rungs = nested[:1]
     log_weights = problem.prior.log_probabilities[names].to_numpy()
@@ -159,7 +167,9 @@ def _wanted(found: Array, batches: _Batches, outer: int | None) -> int:
     else:
         gap = max(found[:, 1].mean(), 0)
         allowed = max(goal**2 - (gap / 4) ** 2, goal**2 / 2, (gap / 8) ** 2)
-        wanted = min(math.ceil(done * min(_sampling_error(found) ** 2 / allowed, 4)), _USUAL if goal >= PRECISION else _MOST)
+        wanted = min(
+            math.ceil(done * min(_sampling_error(found) ** 2 / allowed, 4)), _USUAL if goal >= PRECISION else _MOST
+        )
     return max(wanted, done + 4 * (not outer)) if wanted > done else 0
 
 
@@ -188,4 +198,4 @@ def _notes(problem: Rivals, gain: InformationGain) -> Iterator[str]:
         )
     for name, each in problem.problems.items():
         if isinstance(each.belief, SamplePrior) and each.belief.curved:
-            yield f"The prior of {name!r} is a posterior with thin, curved ridges. Smoothing blurs them, so the gain is rough."
+            yield f"The prior of {name!r} has thin, curved ridges, which smoothing blurs, so the gain is rough."

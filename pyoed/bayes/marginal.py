@@ -91,7 +91,9 @@ class Marginal:
         sparse = np.flatnonzero((shares**2).sum(axis=1) * 4 * self.rung.samples > 1)
         if len(sparse):
             runs = runs.take(sparse)
-            found[:, sparse] = self._sampled(runs, own, self.modes(runs.values, fits[sparse]), blind[sparse], shares[sparse], rng)
+            found[:, sparse] = self._sampled(
+                runs, own, self.modes(runs.values, fits[sparse]), blind[sparse], shares[sparse], rng
+            )
         return found
 
     @np.errstate(all="ignore")
@@ -105,7 +107,9 @@ class Marginal:
         spread = rng.standard_normal((count, n // 2, size)) / np.sqrt(rng.chisquare(_DF, (count, n // 2, 1)) / _DF)
         spread, normals = np.stack([spread, -spread], axis=2).reshape(count, n, size), modes.normals[run, mode]
         for index in range(modes.shares.shape[1]):
-            normals += (mode == index)[:, :, None] * (spread @ (modes.axes[:, index] / modes.stiffness[:, index, None]).mT)
+            normals += (mode == index)[:, :, None] * (
+                spread @ (modes.axes[:, index] / modes.stiffness[:, index, None]).mT
+            )
         nodes = self.prior.transform(modes.labels[run, mode].ravel(), normals.reshape(-1, size))
         rows = self.readings.predict(nodes).reshape(count, n, -1)
         fits = log_likelihood(self.readings.noise, runs.values[:, None, :], rows)

@@ -18,6 +18,7 @@ from pyoed.problem.criteria import EIG, Criterion, Fisher, Inst, Tilt, as_criter
 from pyoed.problem.design import Design
 from pyoed.problem.problem import Problem, as_problem
 from pyoed.problem.result import Result, stop_note
+from pyoed.problem.rivals import Rivals
 from pyoed.problem.status import Status
 from pyoed.simulation.stage_spec import stage_refusal
 
@@ -90,6 +91,8 @@ def compare(
 
 
 def _has_meaning(problem: Problem, criterion: Criterion) -> bool:
+    if isinstance(problem, Rivals):
+        return isinstance(criterion, EIG)
     if isinstance(criterion, Inst | Tilt) and stage_refusal(problem, criterion):
         return False
     return isinstance(criterion, Fisher) or not problem.belief.is_point

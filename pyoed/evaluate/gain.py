@@ -98,10 +98,14 @@ def gain_until(
             if problem.targets:
                 raise InputError("The paper's estimator knows no targets. Use method='auto'.")
             draws = inner or 1000
-            gain = paper_gain(Simulator(problem, engine), layout, seed, draws, -(-outer // draws) if outer else 200, deadline)
+            gain = paper_gain(
+                Simulator(problem, engine), layout, seed, draws, -(-outer // draws) if outer else 200, deadline
+            )
         else:
             settings = Settings(seed, _STREAM, precision or 0.01, "auto" if method == "paper" else method, inner)
-            gain = estimate_gain(Simulator(problem, engine), layout, settings, precision, outer, pool, progress, deadline)
+            gain = estimate_gain(
+                Simulator(problem, engine), layout, settings, precision, outer, pool, progress, deadline
+            )
     if precision and not outer and not gain.cautions and gain.stderr > 1.5 * precision:
         note = f"The standard error stays at {gain.stderr:.2g}, above the precision of {precision:g}."
         return replace(gain, notes=(note,))

@@ -17,6 +17,7 @@ from pyoed.problem.design import Design
 from pyoed.problem.problem import Problem, as_problem
 from pyoed.problem.result import Result
 from pyoed.simulation.criterion import (
+    check_uncertain,
     check_visible,
     criterion_spec,
     evaluate_layout,
@@ -37,6 +38,7 @@ def score(problem: Problem, design: Design | Result, criterion: str | Criterion,
     chosen, layout = as_criterion(criterion), as_problem(problem).layout(design)
     if isinstance(chosen, EIG):
         return information_gain(problem, design, engine=engine).value
+    check_uncertain(problem, chosen)
     with explained_overflow():
         evaluation, scope = evaluate_layout(Simulator(problem, engine), chosen, layout)
     _warn([*scope.notes(problem), *reference_notes(problem, chosen)])

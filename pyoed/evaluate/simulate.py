@@ -7,12 +7,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pyoed.arrays import Array
+from pyoed.errors import InputError
 from pyoed.problem.checks import as_times
 from pyoed.problem.design import Design, as_design
 from pyoed.problem.limits import check_size
 from pyoed.problem.moments import experiments_of, times_of
 from pyoed.problem.problem import Problem, as_problem
 from pyoed.problem.result import Result
+from pyoed.problem.rivals import Rivals
 from pyoed.problem.sampling import generator
 from pyoed.simulation.simulator import Simulator
 
@@ -26,6 +28,7 @@ def simulate(
     seed: int = 0,
     times: ArrayLike | None = None,
     engine: str = "auto",
+    model: str | None = None,
 ) -> pd.DataFrame:
     """The design's readings as a table of `time`, `sensor` and `value`, which `fit` accepts.
 
@@ -36,7 +39,13 @@ def simulate(
         parameters: the values to simulate; by default the problem's reference.
         noise: add the sensors' noise, drawn from `seed`.
         times: read every sensor at these times instead, under the design's controls.
+        model: for `rivals`, the name of the one that is true. The `parameters` are then its own.
     """
+    if isinstance(problem, Rivals):
+        table = simulate(problem.rival(model), design, parameters, noise=noise, seed=seed, times=times, engine=engine)
+        return problem.relabelled(table, problem.rival(model), problem.first)
+    if model is not None:
+        raise InputError("model= chooses among rival models, but the problem has only one. Drop it.")
     programme = as_problem(problem).programme
     design = programme.matched(as_design(design))
     point = problem.reference_point if parameters is None else problem.parameter_vector("parameters", parameters)

@@ -3,6 +3,7 @@
 import html
 import warnings
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -15,8 +16,10 @@ from pyoed.bayes.likelihood import Peaks, log_likelihood
 from pyoed.bayes.space import Space
 from pyoed.errors import InputError, PyOEDWarning
 from pyoed.evaluate.fisher import FisherMatrix
+from pyoed.formats.measurements import read_measurements
 from pyoed.inference.measured import Measured
 from pyoed.inference.residuals import noise_cautions, normal_scores
+from pyoed.inference.rival_fits import fit_each
 from pyoed.messages import listed, unknown
 from pyoed.numerics.deadline import Deadline, limited
 from pyoed.numerics.executors import single_threaded_blas
@@ -24,6 +27,7 @@ from pyoed.problem.checks import as_count, as_number
 from pyoed.problem.design import Design
 from pyoed.problem.problem import Problem, as_design
 from pyoed.problem.result import Result, stop_note
+from pyoed.problem.rivals import Rivals
 from pyoed.problem.sampling import generator
 from pyoed.problem.status import Status
 
@@ -95,8 +99,8 @@ def fit(
     engine: str = "auto",
     time_limit: float | None = None,
     **options: Any,
-) -> Fit:
-    """The global best fit of the parameters to the data.
+) -> Fit | Any:
+    """The global best `Fit` of the parameters to the data. For `rivals`, that of each model, by name.
 
     It warns when the residuals contradict the stated noise, and when the data leave the estimate open.
 
@@ -115,6 +119,9 @@ def fit(
     if not isinstance(method, str) or method not in _METHODS:
         raise InputError(unknown("method", method, _METHODS))
     starts, rng = as_count("starts", starts), generator(seed)
+    if isinstance(problem, Rivals):
+        one = partial(fit, design=design, method=method, starts=starts, seed=seed, engine=engine)
+        return fit_each(problem, read_measurements(data, problem.first, **options), time_limit, one)
     with limited(time_limit) as deadline, single_threaded_blas(), plain_failures():
         measured = Measured(problem, design, data, engine, deadline, **options)
         space, peaks, settled, cautions = summits(measured, method == "map", starts, rng)

@@ -98,7 +98,9 @@ def weigh_rivals(
 def _posterior(problem: Rivals, runs: Mapping[str, list[Posterior]]) -> RivalPosterior:
     evidences, errors = np.transpose([_evidence(own) for own in runs.values()])
     if np.isneginf(evidences + problem.prior.log_probabilities).all():
-        raise SimulationError("No model gives the data a finite likelihood. Check the units of the data and the priors.")
+        raise SimulationError(
+            "No model gives the data a finite likelihood. Check the units of the data and the priors."
+        )
     posteriors = {name: own[0] if own else problem.prior[name] for name, own in runs.items()}
     return RivalPosterior(problem.prior, posteriors, evidences, errors)
 

@@ -52,7 +52,7 @@ def update(
     engine: str = "auto",
     time_limit: float | None = None,
     **options: Any,
-) -> Any:
+) -> Posterior | Any:
     """The `Posterior`, as weighted samples. Use it in `problem.replace(prior=posterior)`.
 
     It warns when the samples are worth few independent draws, when the model fails right beside them, and when

@@ -12,7 +12,7 @@ from pyoed.arrays import Array
 from pyoed.errors import InputError, InputTypeError, SimulationError
 from pyoed.messages import listed, unknown
 from pyoed.problem import checks
-from pyoed.problem.likeness import in_order_of, unlike
+from pyoed.problem.likeness import in_order_of, misaligned, unlike
 from pyoed.problem.limits import check_size
 from pyoed.problem.prior import Prior
 from pyoed.problem.problem import Problem
@@ -75,15 +75,16 @@ class Rivals(Problem):
             if not isinstance(problem, Problem) or isinstance(problem, Rivals):
                 kind = type(problem).__name__
                 raise InputTypeError(f"problems[{name!r}] must be the pyoed.Problem of one model, got {kind}.")
-        (leader, first), *others = named.items()
-        for name, problem in others:
-            if difference := unlike(first, problem):
-                raise InputError(f"Rivals share one experiment, but {leader!r} and {name!r} differ in {difference}.")
+        leader, first = next(iter(named.items()))
         self.problems: dict[str, Problem] = {name: in_order_of(first, each) for name, each in named.items()}
+        for name, problem in self.problems.items():
+            if difference := unlike(first, problem) or misaligned(first, problem):
+                raise InputError(f"Rivals share one experiment, but {leader!r} and {name!r} differ in {difference}.")
         self.first: Problem = first
         self.prior = RivalPrior({name: each.prior for name, each in named.items()}, *_log_weights(weights, list(named)))
         self.weights: pd.Series = self.prior.probabilities
-        self.__dict__.update({**first.__dict__, **self.__dict__})
+        own = {"targets": {}, "parts": _Parts(self.problems, self.prior), **self.__dict__}
+        self.__dict__.update(first.__dict__ | own)
 
     def _as_given(self) -> dict[str, Any]:
         return {"weights": self.prior}
@@ -110,6 +111,8 @@ class Rivals(Problem):
 
     def rival(self, name: Any) -> Problem:
         """The problem of the model of that name."""
+        if name is None:
+            raise InputError(f"The problem has rival models. Say which is true with model=: {listed(self.problems)}.")
         if not isinstance(name, str) or name not in self.problems:
             raise InputError(unknown("model", name, self.problems))
         return self.problems[name]
@@ -122,7 +125,7 @@ class Rivals(Problem):
         """For a call that needs one model."""
         return InputError(
             "This needs the parameters of one model, but the problem has rivals, and its target is which is true. "
-            f"Use information_gain, optimize or update, or take one model: problem.problems[{next(iter(self.problems))!r}]."
+            f"Use information_gain or update, or take one model: problem.problems[{next(iter(self.problems))!r}]."
         )
 
     def __repr__(self) -> str:
@@ -133,6 +136,29 @@ class Rivals(Problem):
         own = ("states", "parameters", "targets")
         shared = [line for line in repr(self.first).splitlines()[1:] if not line.strip().startswith(own)]
         return "\n".join(["Problem of rival models", *models, *shared])
+
+
+class _Parts(Mapping[str, Rivals]):
+    """The rivals in one run of each of several experiments, made when they are first asked for."""
+
+    def __init__(self, problems: dict[str, Problem], prior: RivalPrior) -> None:
+        self._problems, self._prior, self._made = problems, prior, dict[str, Rivals]()
+        self._names = next(iter(problems.values())).programme.names
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._names
+
+    def __getitem__(self, name: str) -> Rivals:
+        if name not in self._made:
+            problems = {model: problem.parts[name] for model, problem in self._problems.items()}
+            self._made[name] = Rivals(problems, self._prior)
+        return self._made[name]
 
 
 def rivals(problems: Mapping[str, Problem], weights: Any = None) -> Rivals:
@@ -160,6 +186,8 @@ def _log_weights(weights: Any, names: list[str]) -> tuple[Array, Array | None]:
     if hasattr(weights, "items"):
         checks.match_names("weights", "model", checks.as_mapping("weights", weights, "{}"), names)
         if isinstance(weights, RivalPrior):
+            if weights.log_probabilities.isna().any():
+                raise InputError("This update was cut short before the models had probabilities. Give it more time.")
             return weights.log_probabilities[names].to_numpy(), weights.log_errors[names].to_numpy()
         weights = [weights[name] for name in names]
     with np.errstate(divide="ignore"):

@@ -20,6 +20,7 @@ from pyoed.problem.criteria import EIG, Criterion, as_criterion, label
 from pyoed.problem.design import Design
 from pyoed.problem.problem import Problem, as_problem
 from pyoed.problem.result import Result
+from pyoed.problem.rivals import Rivals
 from pyoed.search.guard import Guard
 from pyoed.search.job import Job, Outcome
 from pyoed.search.plan import Plan, as_counts
@@ -94,9 +95,13 @@ def search(
         guard, notes = guard_for(problem, engine, seed, watch)
         if guard.problem is not problem:
             problem, given = guard.problem, given_plans(guard.problem, without_unsafe(start, guard.problem))
-        simulator = Simulator(problem, engine)
+        simulator = Simulator(problem.first if isinstance(problem, Rivals) else problem, engine)
         job = Job(simulator, starts if given else starts or None, seed, given, pool, watch, guard)
-        if isinstance(chosen, EIG):
+        if isinstance(problem, Rivals) and isinstance(chosen, EIG):
+            from pyoed.search.rivals import search_rivals
+
+            outcome = search_rivals(job, problem, chosen)
+        elif isinstance(chosen, EIG):
             from pyoed.search.gain import search_information
 
             outcome = search_information(job, chosen)

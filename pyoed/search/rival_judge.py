@@ -45,7 +45,13 @@ class RivalJudge(DrawJudge[list[Mended]]):
     shortlist = 2
 
     def __init__(
-        self, sources: Sequence[Drawn], weights: Array, truths: int, runs: int, stream: tuple[int, int], tolerance: float
+        self,
+        sources: Sequence[Drawn],
+        weights: Array,
+        truths: int,
+        runs: int,
+        stream: tuple[int, int],
+        tolerance: float,
     ) -> None:
         first, rng = sources[0], generator(*stream)
         super().__init__(first.simulator, first.safe, Nodes(first.nodes, first.masses), tolerance)
@@ -96,13 +102,18 @@ class RivalJudge(DrawJudge[list[Mended]]):
 
     def trial(self, grids: list[Mended], picks: Picks, skipped: int = -1) -> _Trial:
         slots, times, channels = self.rows(picks, skipped)
-        tables, noises = [grid.values[times, channels] for grid in grids], [s.noise.take(channels) for s in self.sources]
+        tables, noises = (
+            [grid.values[times, channels] for grid in grids],
+            [s.noise.take(channels) for s in self.sources],
+        )
         chance = np.empty((1 + len(noises), self._made.shape[1], len(slots)))
         for row, (slot, channel) in enumerate(zip(slots.tolist(), channels.tolist(), strict=True)):
             uniforms, errors = self._slot(slot)
             chance[:, :, row] = [each[:, channel] for each in (uniforms, *errors)]
         true = self._true(tables)
-        values = [noise.observe(own, chance[0], errors) for noise, own, errors in zip(noises, true, chance[1:], strict=True)]
+        values = [
+            noise.observe(own, chance[0], errors) for noise, own, errors in zip(noises, true, chance[1:], strict=True)
+        ]
         return _Trial(noises, tables, true, np.concatenate(values))
 
     def _true(self, tables: list[Array]) -> Array:
@@ -136,9 +147,15 @@ class RivalJudge(DrawJudge[list[Mended]]):
     def _doubts(self, evidences: Array, owner: Indices) -> tuple[Array, Array]:
         """What each experiment leaves, midway between the bounds of `bayes.discrimination`, and their gap."""
         shape = (-1,) + (1,) * (evidences.ndim - 1)
-        blind, own = evidences[:-1] + self._log_weights.reshape(shape), owner == np.arange(len(self.sources)).reshape(shape)
+        blind, own = (
+            evidences[:-1] + self._log_weights.reshape(shape),
+            owner == np.arange(len(self.sources)).reshape(shape),
+        )
         weight, mine = self._log_weights[owner], np.where(own, blind, 0).sum(axis=0)
-        others, informed = np.logaddexp.reduce(np.where(own, -np.inf, blind)), np.logaddexp(mine, evidences[-1] + weight)
+        others, informed = (
+            np.logaddexp.reduce(np.where(own, -np.inf, blind)),
+            np.logaddexp(mine, evidences[-1] + weight),
+        )
         margin, total = np.logaddexp(0, mine - others), np.logaddexp(informed, others)
         logs, hedge = np.where(own, informed, blind) - total, _HEDGE * np.exp(weight)
         gap = np.log((np.exp(informed - total) + hedge) / (hedge - np.expm1(-margin)))
@@ -155,7 +172,9 @@ class RivalJudge(DrawJudge[list[Mended]]):
         """Between the bounds, as a share of the entropy. It is small where the draws resolve the posteriors."""
         if not (grids := self.grid(controls)):
             return np.inf
-        return float(self._shares @ self._doubts(self._evidences(self.trial(grids, picks)), self._owner)[1]) / self.entropy
+        return (
+            float(self._shares @ self._doubts(self._evidences(self.trial(grids, picks)), self._owner)[1]) / self.entropy
+        )
 
     @np.errstate(all="ignore")
     def promise(self, controls: Array, picks: Picks, slot: int) -> Array:
@@ -174,10 +193,14 @@ class RivalJudge(DrawJudge[list[Mended]]):
             true = grids[model].values[:, :, self._made[model, own]].transpose(2, 0, 1)
             outcomes[:, owner == model] = [source.noise.observe(true, uniforms[each, None]) for each in (own, own ^ 1)]
         after = np.full((len(evidences), 2, count, *self.rules.allowed.shape), -np.inf)
-        evidences[self._owner, np.arange(len(doubts))] = np.logaddexp(evidences[self._owner, np.arange(len(doubts))], evidences[-1] - 1)
+        evidences[self._owner, np.arange(len(doubts))] = np.logaddexp(
+            evidences[self._owner, np.arange(len(doubts))], evidences[-1] - 1
+        )
         for model, (suspect, place, arguments) in enumerate(self._cases(trial)):
             flat = grids[place].values.reshape(times * channels, *grids[place].values.shape[2:])
-            mean, variance = (each.reshape(count, times, channels) for each in suspect.predictive(*arguments, which, flat))
+            mean, variance = (
+                each.reshape(count, times, channels) for each in suspect.predictive(*arguments, which, flat)
+            )
             density = _widened(suspect.noise, outcomes, mean, variance)
             after[model] = np.add.reduceat(density, [own[0] for own in self.channels], axis=3)
             after[model] += evidences[model, which, None, None]
@@ -210,10 +233,14 @@ class RivalJudge(DrawJudge[list[Mended]]):
                 by_tables[place] += by_table
             for model, (noise, rows) in enumerate(zip(start.noises, true, strict=True)):
                 own = self._owner == model
-                by_value, by_true = (weights[-1, own, None] * each for each in slopes_of(noise, trial.values[own], rows))
+                by_value, by_true = (
+                    weights[-1, own, None] * each for each in slopes_of(noise, trial.values[own], rows)
+                )
                 by_true += (by_values[own] + by_value) * (1 + spreads[model] * noise.growth(rows))
                 np.add.at(by_tables[model].T, self._made[model], by_true)
-            return self._merit(evidences), np.sum([back(each) for (_, back), each in zip(sound, by_tables, strict=True)], axis=0)
+            return self._merit(evidences), np.sum(
+                [back(each) for (_, back), each in zip(sound, by_tables, strict=True)], axis=0
+            )
 
         return gain
 

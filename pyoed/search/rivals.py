@@ -54,7 +54,9 @@ class _Refitting(Contest):
     priors: list[Prior]
     rung: Rung
 
-    def run(self, step: Improve | Score, plans: list[Plan], share: float, beside: list[Plan] | None = None) -> list[Plan]:
+    def run(
+        self, step: Improve | Score, plans: list[Plan], share: float, beside: list[Plan] | None = None
+    ) -> list[Plan]:
         refit: Any = Refit(step, self.priors, self.rung) if isinstance(step, Improve) else step
         return super().run(refit, plans, share, beside)
 
@@ -118,7 +120,10 @@ class _Search:
         self.contest = contest = _Refitting(self.job, pilot)
         contest.priors, contest.rung = self.priors, Rung(self.effort.afford(512, 128, 20), 2)
         contest.leader, contest.latest = before.leader, before.latest
-        truths = min(self.effort.laplace_draws(self.steered), max(self.room // (2 * len(self.priors) * self.effort.parameters), 8))
+        truths = min(
+            self.effort.laplace_draws(self.steered),
+            max(self.room // (2 * len(self.priors) * self.effort.parameters), 8),
+        )
         screen, fine = max(truths // 8, 8), max(truths // 2, 8)
         self._hold(
             "laplace ",
@@ -141,7 +146,9 @@ class _Search:
         settings = Settings(job.seed, _REPORT, 5 * PRECISION if stopped else PRECISION)
         layout, deadline = as_layout(self.problem, plan), job.watch.deadline.grace(_GRACE)
         executor = None if stopped else job.executor  # its workers may still be busy, or gone
-        gain = discrimination(self.problem, layout, job.simulator.engine.name, settings, None, executor, False, deadline)
+        gain = discrimination(
+            self.problem, layout, job.simulator.engine.name, settings, None, executor, False, deadline
+        )
         return gain if gain.status is Status.CONVERGED else replace(gain, status=job.watch.stopped or gain.status)
 
 
@@ -155,7 +162,10 @@ def search_rivals(job: Job, problem: Rivals, criterion: EIG) -> Outcome:
         if not job.watch.stopped and not any(_is_same(plan, other) for other in seen):
             began, found = time.perf_counter(), search.estimate(plan)
             seen.append(plan)
-            if found.status is Status.CONVERGED and found.value > gain.value + math.hypot(gain.stderr, found.stderr) / 2:
+            if (
+                found.status is Status.CONVERGED
+                and found.value > gain.value + math.hypot(gain.stderr, found.stderr) / 2
+            ):
                 winner, gain = plan.noted("selection", found.value, began), found
     notes, entropy = gain.cautions, problem.prior.entropy
     if gain.upper < _HOPELESS * entropy:

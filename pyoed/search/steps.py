@@ -10,10 +10,11 @@ from pyoed.search.laplace_judge import LaplaceJudge
 from pyoed.search.nested_judge import NestedJudge
 from pyoed.search.overlap_judge import OverlapJudge
 from pyoed.search.plan import Plan
+from pyoed.search.rival_judge import RivalJudge
 from pyoed.search.rounding import fill
 from pyoed.search.watch import Watch
 
-GainJudge: TypeAlias = NestedJudge | OverlapJudge | LaplaceJudge
+GainJudge: TypeAlias = NestedJudge | OverlapJudge | LaplaceJudge | RivalJudge
 
 
 @dataclass(frozen=True)

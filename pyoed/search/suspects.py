@@ -132,7 +132,9 @@ class Linearised(Suspect):
     `offsets` hold the mass of each anchor's component, and what further modes add.
     """
 
-    def __init__(self, simulator: Simulator, safe: Array, prior: ContinuousPrior, anchors: Draws, offsets: Array) -> None:
+    def __init__(
+        self, simulator: Simulator, safe: Array, prior: ContinuousPrior, anchors: Draws, offsets: Array
+    ) -> None:
         super().__init__(simulator, safe, Nodes(anchors.nodes, np.ones(len(offsets))), 0)
         roots = prior.jacobian(anchors.labels, anchors.normals)
         active = np.flatnonzero(np.any([part.factor.any(axis=0) for part in prior.components], axis=0))

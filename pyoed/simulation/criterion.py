@@ -11,6 +11,7 @@ from pyoed.errors import InputError, SimulationError
 from pyoed.messages import listed
 from pyoed.problem.criteria import EIG, Criterion, Fisher, Inst, Surrogate, Tilt
 from pyoed.problem.problem import Layout, Problem
+from pyoed.problem.rivals import Rivals
 from pyoed.simulation.fisher_spec import earlier_matrix, fisher_spec
 from pyoed.simulation.scope import TOLERATED_MASS, Scope, failing_nodes, names_of, unknown_parameters, unseen_parameters
 from pyoed.simulation.simulator import Simulator
@@ -26,17 +27,30 @@ OVERFLOW = (
 
 def check_uncertain(problem: Problem, criterion: Criterion) -> None:
     """Refuse a criterion of information where the prior leaves nothing to learn, or the noise cannot be squared."""
+    if isinstance(problem, Rivals):
+        if not isinstance(criterion, EIG):
+            raise InputError(
+                f"{criterion.name!r} measures how well continuous parameters are learnt, so it has no meaning for the "
+                "choice among rival models. Use the default criterion, 'eig'."
+            )
+        for each in problem.problems.values():
+            _check_noise(each, criterion)
+        return
+    _check_noise(problem, criterion)
+    if not isinstance(criterion, Fisher) and problem.belief.is_point:
+        raise InputError(
+            f"{criterion.name!r} measures what is learnt beyond the prior, but the prior is a point guess. "
+            "Give distributions, such as stats.lognorm(0.3, scale=guess), or use the criterion 'a', 'd' or 'e'."
+        )
+
+
+def _check_noise(problem: Problem, criterion: Criterion) -> None:
     noise, most = problem.noise, _GAIN_NOISE if isinstance(criterion, EIG) else _SQUARABLE
     sizes = np.maximum(noise.additive, noise.proportional)[~noise.counts]
     if len(absurd := sizes[(sizes < 1 / most) | (sizes > most)]) and not isinstance(criterion, Inst):
         raise InputError(
             f"A sensor's noise of {absurd[0]:g} is past what {criterion.name!r} can be computed for, "
             f"{1 / most:g} to {most:g}. Check its sigma, or change the units of its output."
-        )
-    if not isinstance(criterion, Fisher) and problem.belief.is_point:
-        raise InputError(
-            f"{criterion.name!r} measures what is learnt beyond the prior, but the prior is a point guess. "
-            "Give distributions, such as stats.lognorm(0.3, scale=guess), or use the criterion 'a', 'd' or 'e'."
         )
 
 

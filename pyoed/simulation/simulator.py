@@ -14,6 +14,7 @@ from pyoed.problem.limits import check_size
 from pyoed.problem.moments import times_of
 from pyoed.problem.noise import Noise
 from pyoed.problem.problem import Problem, as_problem
+from pyoed.problem.rivals import Rivals
 from pyoed.simulation.failure import failure
 from pyoed.spec.batch import Batch
 from pyoed.spec.timeline import Timeline
@@ -34,6 +35,8 @@ class Simulator:
     """
 
     def __init__(self, problem: Problem, engine: str = "auto", rtol: float | None = None) -> None:
+        if isinstance(problem, Rivals):
+            raise problem.refusal()
         self.problem = as_problem(problem)
         self.engine = get_engine(engine)
         self.rtol = rtol or problem.rtol
