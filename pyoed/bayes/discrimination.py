@@ -73,7 +73,7 @@ class _Batches:
             if len(own.values) == 0:
                 return np.full(3, np.nan)
             found = [each.log_evidence(own, other == model, rng) for other, each in enumerate(marginals)]
-            blind, informed = probabilities(self.log_weights, np.moveaxis(found, 0, -1))
+            blind, informed = probabilities(self.log_weights, np.stack(found, axis=-1))
             upper -= weight * special.entr(np.exp(informed)).sum(axis=1).mean()
             scores = [np.logaddexp(each[:, model], np.log(_HEDGE * weight)) for each in (informed, blind)]
             gap += weight * np.mean(scores[0] - scores[1])

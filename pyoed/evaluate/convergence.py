@@ -16,6 +16,7 @@ from pyoed.problem.design import Design
 from pyoed.problem.nodes import GaussHermite, NodeRule, Sobol, default_rule
 from pyoed.problem.problem import Problem, as_problem
 from pyoed.problem.result import Result
+from pyoed.problem.rivals import Rivals
 
 
 def convergence(
@@ -38,6 +39,8 @@ def convergence(
         nodes: rules from coarse to fine; by default a ladder of the problem's own kind of rule.
     """
     as_problem(problem).layout(design)
+    if isinstance(problem, Rivals):
+        raise problem.refusal()
     tolerance = as_number("tolerance", tolerance, above=0)
     chosen = [as_criterion(each) for each in ([criteria] if isinstance(criteria, str | Criterion) else criteria)]
     if not chosen or not all(isinstance(criterion, Inst | Tilt) for criterion in chosen):

@@ -74,10 +74,10 @@ def weigh_rivals(
 ) -> RivalPosterior:
     """`learn` gives one model's posterior, on fresh random numbers at each call."""
     measured, runs = {}, {name: list[Posterior]() for name in problem.problems}
-    for done, (name, own) in enumerate(problem.problems.items()):
+    for done, (name, rival) in enumerate(problem.problems.items()):
         with about(name):
             share = deadline.share(1 / (len(runs) - done))
-            measured[name] = Measured(own, design, problem.relabelled(data, problem.first, own), engine, share)
+            measured[name] = Measured(rival, design, problem.relabelled(data, problem.first, rival), engine, share)
             try:
                 runs[name].append(learn(measured[name]))
             except Impossible:

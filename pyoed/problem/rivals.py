@@ -101,8 +101,8 @@ class Rivals(Problem):
             raise InputError(
                 f"The prior of rivals is what update gives for them, or a dict of priors by model: {listed(problems)}."
             )
-        for name in (name for name in ("model", "target") if name in changes):
-            raise InputError(f"Rivals have no common {name}. Change one of .problems, and call pyoed.rivals again.")
+        for what in (what for what in ("model", "target") if what in changes):
+            raise InputError(f"Rivals have no common {what}. Change one of .problems, and call pyoed.rivals again.")
         for name, problem in problems.items():
             if isinstance(problem, Problem) and (own := changes | ({"prior": priors[name]} if name in priors else {})):
                 with about(name):

@@ -41,7 +41,10 @@ class Refit:
         start = plan if plan.stages else replace(step, rounds=0)(plan)
         best, judge = self._judged(start)
         first = plan if plan.stages else plan.noted("start", best.merit, began)
-        for _ in range(step.rounds if judge else 0):
+        for _ in range(step.rounds):
+            if judge is None:
+                status = Status.FAILED
+                break
             moved = replace(step, judge=judge, rounds=1)(best)
             spent += moved.stages[-1].iterations
             for share in (1.0, 0.4, 0.0) if is_steered(step.judge.limits) else (1.0,):

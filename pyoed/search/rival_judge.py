@@ -67,8 +67,9 @@ class RivalJudge(DrawJudge[list[Mended]]):
         return {**super().__getstate__(), "_slots": {}}
 
     def fresh(self) -> Self:
-        twin, own = super().fresh(), {id(each): each.fresh() for each in self._parts}
-        twin.sources, twin.suspects = ([own[id(each)] for each in part] for part in (self.sources, self.suspects))  # type: ignore[misc]
+        twin, own = super().fresh(), dict[int, Any]({id(each): each.fresh() for each in self._parts})
+        twin.sources = [own[id(each)] for each in self.sources]
+        twin.suspects = [own[id(each)] for each in self.suspects]
         return twin
 
     def with_suspects(self, suspects: Sequence[Suspect]) -> Self:

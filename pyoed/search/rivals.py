@@ -70,7 +70,7 @@ class _Search:
         self.weights = np.maximum(np.exp(possible.to_numpy()), _LIGHTEST)
         self.weights /= self.weights.sum()
         self.simulators, self.priors, self.steered = [], list[Prior](), is_steered(problem.control_rules)
-        regimes, few = [], []
+        regimes, few = list[Array](), list[Nodes]()
         for name in possible.index:
             with about(name):
                 self.simulators.append(Simulator(problem.problems[name], job.simulator.engine.name))
@@ -124,11 +124,11 @@ class _Search:
             self.effort.laplace_draws(self.steered),
             max(self.room // (2 * len(self.priors) * self.effort.parameters), 8),
         )
-        screen, fine = max(truths // 8, 8), max(truths // 2, 8)
+        few, many = max(truths // 8, 8), max(truths // 2, 8)
         self._hold(
             "laplace ",
-            self.judge(screen, screen, 8, (seed, _SCREEN), 3e-3),
-            self.judge(fine, fine, 2 * max(512 // fine, 1), (seed, _FINE), 1e-3),
+            self.judge(few, few, 8, (seed, _SCREEN), 3e-3),
+            self.judge(many, many, 2 * max(512 // many, 1), (seed, _FINE), 1e-3),
             [replace(plan, start=f"{plan.start}, linearised") for plan in self.finalists],
         )
 
