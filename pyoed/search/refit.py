@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -12,9 +13,11 @@ from pyoed.errors import SimulationError
 from pyoed.problem.prior import ContinuousPrior, Prior
 from pyoed.problem.sampling import generator
 from pyoed.problem.status import Status
+from pyoed.search.contest import Contest
+from pyoed.search.guard import Guard
 from pyoed.search.plan import Plan, as_layout, is_steered
 from pyoed.search.rival_judge import RivalJudge
-from pyoed.search.steps import Improve
+from pyoed.search.steps import GainJudge, Improve, Score
 from pyoed.search.suspects import Linearised, Suspect
 
 _STREAM = 24
@@ -31,13 +34,15 @@ class Refit:
     step: Improve
     priors: list[Prior]
     rung: Rung
+    guard: Guard | None = None
 
     @property
     def name(self) -> str:
         return self.step.name
 
     def __call__(self, plan: Plan) -> Plan:
-        began, step, spent, status = time.perf_counter(), self.step, 0, Status.ITERATION_LIMIT
+        began, spent, status = time.perf_counter(), 0, Status.ITERATION_LIMIT
+        step = replace(self.step, guard=self.guard)
         start = plan if plan.stages else replace(step, rounds=0)(plan)
         best, judge = self._judged(start)
         first = plan if plan.stages else plan.noted("start", best.merit, began)
@@ -64,7 +69,7 @@ class Refit:
             judge = self.anchored(plan)
         except SimulationError:
             return replace(plan, merit=-np.inf), None
-        return replace(self.step, judge=judge, rounds=0)(plan), judge
+        return replace(self.step, judge=judge, rounds=0, guard=self.guard)(plan), judge
 
     def anchored(self, plan: Plan) -> RivalJudge:
         """The judge in which each uncertain model is linearised about its best fit to a run of each truth."""
@@ -82,6 +87,25 @@ class Refit:
                 anchors = _best_fits(Marginal(own, prior, self.rung, rng), prior, values)
                 suspects[model] = Linearised(own.simulator, judge.safe, prior, *anchors)
         return judge.with_suspects(suspects)
+
+
+class RefitContest(Contest):
+    """It goes on from an `earlier` contest, with `Refit` in place of each plain step."""
+
+    def __init__(self, earlier: Contest, priors: list[Prior], rung: Rung) -> None:
+        super().__init__(earlier.job, earlier.pilot)
+        self.leader, self.latest, self._priors, self._rung = earlier.leader, earlier.latest, priors, rung
+
+    def run(
+        self, step: Improve | Score, plans: list[Plan], share: float, beside: list[Plan] | None = None
+    ) -> list[Plan]:
+        refit: Any = Refit(step, self._priors, self._rung) if isinstance(step, Improve) else step
+        return super().run(refit, plans, share, beside)
+
+    def secured(self, plan: Plan, judge: GainJudge | None = None) -> Plan:
+        if judge and self.job.guard:
+            judge = Refit(Improve("limits", judge, 0, 0, self.job.watch), self._priors, self._rung).anchored(plan)
+        return super().secured(plan, judge)
 
 
 def _best_fits(marginal: Marginal, prior: ContinuousPrior, values: Array) -> tuple[Draws, Array]:

@@ -74,7 +74,7 @@ class RivalJudge(DrawJudge[list[Mended]]):
 
     def with_suspects(self, suspects: Sequence[Suspect]) -> Self:
         twin = copy.copy(self)
-        twin.suspects, twin._slots = list(suspects), self._slots
+        twin.suspects, twin._slots, twin._last = list(suspects), self._slots, [(None, None)]
         return twin
 
     @property

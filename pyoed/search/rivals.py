@@ -8,7 +8,6 @@ import math
 import time
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -34,10 +33,10 @@ from pyoed.search.draws import room_for
 from pyoed.search.job import Job, Outcome
 from pyoed.search.plan import Plan, as_layout, is_steered
 from pyoed.search.preflight import working_regimes
-from pyoed.search.refit import Refit
+from pyoed.search.refit import RefitContest
 from pyoed.search.rival_judge import RivalJudge
 from pyoed.search.rounding import required
-from pyoed.search.steps import Improve, Score
+from pyoed.search.steps import Improve
 from pyoed.search.suspects import Drawn
 from pyoed.simulation.effort import Effort
 from pyoed.simulation.scope import unsolved
@@ -48,17 +47,6 @@ _RESOLVED = 0.08  # the gap between the bounds, as a share of the entropy, up to
 _LIGHTEST = 1e-3  # a lighter model counts as this heavy, so that a design can still test the favourite
 _HOPELESS = 0.01  # of the entropy
 _GRACE = 0.8  # seconds for an estimate after a stop
-
-
-class _Refitting(Contest):
-    priors: list[Prior]
-    rung: Rung
-
-    def run(
-        self, step: Improve | Score, plans: list[Plan], share: float, beside: list[Plan] | None = None
-    ) -> list[Plan]:
-        refit: Any = Refit(step, self.priors, self.rung) if isinstance(step, Improve) else step
-        return super().run(refit, plans, share, beside)
 
 
 class _Search:
@@ -82,7 +70,9 @@ class _Search:
         self.effort = Effort(sum(each.cost for each in efforts) / 2, max(each.parameters for each in efforts))
         self.room = max(room_for(problem.first) // len(efforts), 16)
         self.draws = min(criterion.draws or self.effort.tuning_draws(self.steered), self.room)
-        step = Improve("screening", self.judge(min(128, self.draws), 128, 2, (0, _PILOT), 3e-3), 2, 6, job.watch)
+        step = Improve(
+            "screening", self.judge(min(128, self.draws), 128, 2, (0, _PILOT), 3e-3), 2, 6, job.watch, job.guard
+        )
         self.contest = Contest(job, step(Plan("pilot", self.safe, required(problem.schedule_rules))))
         self.finalists, self.is_resolved = list[Plan](), True
 
@@ -117,9 +107,7 @@ class _Search:
             readings = Readings(simulator, as_layout(simulator.problem, before.leader), self.job.watch.deadline)
             tighten(readings, self.priors[model].draw(16, generator(0, _PILOT)), 1e-12)
             self.simulators[model] = readings.simulator
-        self.contest = contest = _Refitting(self.job, pilot)
-        contest.priors, contest.rung = self.priors, Rung(self.effort.afford(512, 128, 20), 2)
-        contest.leader, contest.latest = before.leader, before.latest
+        self.contest = RefitContest(before, self.priors, Rung(self.effort.afford(512, 128, 20), 2))
         truths = min(
             self.effort.laplace_draws(self.steered),
             max(self.room // (2 * len(self.priors) * self.effort.parameters), 8),
@@ -138,7 +126,7 @@ class _Search:
         count = effort.laplace_starts // 2 if kind else effort.screened_starts(256, len(contest.pilot.picks))
         plans = contest.explore(f"{kind}screening", screen, contest.starts(count if self.steered else 5) + more, 0.45)
         plans = contest.improve(f"{kind}coarse", fine, contest.best(plans, 3), 1, 8, 0.2)
-        self.finalists.insert(0, contest.improve(f"{kind}fine", fine, plans[:1], 4, 20, 0.2)[0])
+        self.finalists.insert(0, contest.secured(contest.improve(f"{kind}fine", fine, plans[:1], 4, 20, 0.2)[0], fine))
         return self.finalists[0]
 
     def estimate(self, plan: Plan) -> InformationGain:
@@ -156,7 +144,7 @@ def search_rivals(job: Job, problem: Rivals, criterion: EIG) -> Outcome:
     search = _Search(job, problem, criterion)
     with suppress(Stopped):
         search.run()
-    winner = search.contest.leader
+    winner = search.contest.secured(search.contest.leader)
     gain, seen = search.estimate(winner), [winner]
     for plan in [*search.finalists, *search.contest.unchanged()]:
         if not job.watch.stopped and not any(_is_same(plan, other) for other in seen):
