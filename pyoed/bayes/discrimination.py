@@ -133,7 +133,7 @@ def _ladder(
     names, readings, priors = [name for name, weight in problem.weights.items() if weight > 0], [], []
     for name in names:
         with about(name):
-            readings.append(Readings(Simulator(problem.problems[name], engine), layout, deadline))
+            readings.append(Readings(Simulator(problem.comparable[name], engine), layout, deadline))
             priors.append(as_drawn(problem.problems[name].belief))
             tighten(readings[-1], priors[-1].draw(16, generator(settings.seed, settings.stream)), _LEAST_RTOL)
     effort = max((Effort.of(each.simulator) for each in readings), key=lambda each: each.cost * each.parameters)

@@ -1,14 +1,17 @@
 """Whether two problems describe one study, so that a design and its data mean the same in both."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from pyoed.errors import InputError
 from pyoed.messages import listed
-from pyoed.problem.experiment import Arm
+from pyoed.problem.checks import is_number
+from pyoed.problem.experiment import Arm, as_experiments
 from pyoed.problem.problem import Problem
-from pyoed.problem.sensor import Sensor, StudentT
+from pyoed.problem.sensor import Sensor
 from pyoed.problem.statement import Statement
 
 _OF_A_MODEL = ("output", "sigma", "relative", "covariance", "noise")  # of a sensor's arguments
@@ -51,6 +54,52 @@ def misaligned(first: Problem, second: Problem) -> str | None:
     return None
 
 
+def on_common_channels(problems: Mapping[str, Problem]) -> dict[str, Problem]:
+    """Like problems, restated so that their simulated values have the same entries.
+
+    Where one model computes the size of a sensor's noise, all do. So do all where their noise differs and runs are
+    repeated, since the mean of the repeats then leaves out what their scatter says.
+    """
+    names = set()
+    for arms in zip(*(problem.programme.arms for problem in problems.values()), strict=True):
+        for name in arms[0].sensors:
+            sensors = [arm.sensors[name] for arm in arms]
+            kinds = [(each.noise, each.sigmas, each.relatives) if arms[0].repeats > 1 else None for each in sensors]
+            if any(kind != kinds[0] for kind in kinds) or len({each.scaled.tobytes() for each in sensors}) > 1:
+                names.add(name)
+    found = {model: _with_computed_noise(problem, names) if names else problem for model, problem in problems.items()}
+    first, *others = found.values()
+    if any(misaligned(first, each) or not np.array_equal(first.noise.sensor, each.noise.sensor) for each in others):
+        raise InputError(f"The rivals' noise in {listed(sorted(names))} cannot be compared. State it in the same way.")
+    return found
+
+
+@dataclass(frozen=True)
+class _Constant:
+    value: float
+
+    def __call__(self, t: Any, x: Any, u: Any, p: Any) -> float:
+        return self.value
+
+
+def _with_computed_noise(problem: Problem, names: set[str]) -> Problem:
+    def restated(sensors: Any) -> Any:
+        if not isinstance(sensors, Mapping):
+            return sensors
+        return dict(sensors) | {
+            name: sensor.replace(sigma=[_Constant(each) if is_number(each) else each for each in sensor.sigmas])
+            for name, sensor in sensors.items()
+            if name in names and sensor.sigma is not None
+        }
+
+    experiments = None if problem.experiments is None else as_experiments(problem.experiments)
+    return problem.replace(
+        sensors=restated(problem.sensors),
+        experiments=experiments
+        and {name: each.replace(sensors=restated(each.sensors)) for name, each in experiments.items()},
+    )
+
+
 def _unlike_arms(first: Arm, second: Arm) -> str | None:
     for what in ("controls", "sensors"):
         if set(ours := getattr(first, what)) != set(theirs := getattr(second, what)):
@@ -72,18 +121,12 @@ def _unlike_arms(first: Arm, second: Arm) -> str | None:
 def _unlike_sensors(first: Sensor, second: Sensor) -> str | None:
     if len(first.outputs) != len(second.outputs):
         return "number of outputs"
-    if _scale(first) != _scale(second):
+    if first.is_logarithmic != second.is_logarithmic or (first.noise == "poisson") != (second.noise == "poisson"):
         return "kind of noise"
     if not _same(first.mixing, second.mixing):
         return "covariance"
     ours, theirs = first.arguments(), second.arguments()
     return next((name for name in ours if name not in _OF_A_MODEL and not _same(ours[name], theirs[name])), None)
-
-
-def _scale(sensor: Sensor) -> str:
-    """Densities can be compared only among values of one kind."""
-    kind = "gaussian" if isinstance(sensor.noise, StudentT) else sensor.noise
-    return {"laplace": "gaussian", "loglaplace": "lognormal"}.get(kind, kind)
 
 
 def _same(first: Any, second: Any) -> bool:

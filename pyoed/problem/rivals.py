@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -12,7 +13,7 @@ from pyoed.arrays import Array
 from pyoed.errors import InputError, InputTypeError, SimulationError
 from pyoed.messages import listed, unknown
 from pyoed.problem import checks
-from pyoed.problem.likeness import in_order_of, misaligned, unlike
+from pyoed.problem.likeness import in_order_of, misaligned, on_common_channels, unlike
 from pyoed.problem.limits import check_size
 from pyoed.problem.prior import Prior
 from pyoed.problem.problem import Problem
@@ -108,6 +109,11 @@ class Rivals(Problem):
                 with about(name):
                     problems[name] = problem.replace(**own)
         return type(self)(problems, weights)
+
+    @cached_property
+    def comparable(self) -> dict[str, Problem]:
+        """The problems, restated where necessary so that each can judge the values that another simulates."""
+        return on_common_channels(self.problems)
 
     def rival(self, name: Any) -> Problem:
         """The problem of the model of that name."""

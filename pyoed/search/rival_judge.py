@@ -215,7 +215,7 @@ class RivalJudge(DrawJudge[list[Mended]]):
         start, count = self.trial(grids, picks), len(self.sources)
         followed = [part.follow(grid.source, picks) for part, grid in zip(self._parts, grids, strict=True)]
         pairs = zip(start.noises, start.true, np.split(start.values, count), strict=True)
-        residuals = [(values - true) / noise.scale(true) for noise, true, values in pairs]
+        residuals = [noise.errors(values, true) for noise, true, values in pairs]
 
         def gain(point: Array) -> tuple[float, Array]:
             found = [each(point) for each in followed]
@@ -223,8 +223,8 @@ class RivalJudge(DrawJudge[list[Mended]]):
                 return np.nan, np.zeros(len(point))
             tables = [table for table, _ in sound]
             true = self._true(tables)
-            spreads = [own * noise.scale(rows) for own, noise, rows in zip(residuals, start.noises, true, strict=True)]
-            trial = _Trial(start.noises, tables, true, np.concatenate(true + spreads))
+            values = [noise.values(rows, own) for own, noise, rows in zip(residuals, start.noises, true, strict=True)]
+            trial = _Trial(start.noises, tables, true, np.concatenate(values))
             evidences = self._evidences(trial)
             weights = self._slopes(evidences)
             by_values, by_tables = np.zeros(trial.values.shape), [np.zeros(table.shape) for table in tables]
@@ -237,7 +237,7 @@ class RivalJudge(DrawJudge[list[Mended]]):
                 by_value, by_true = (
                     weights[-1, own, None] * each for each in slopes_of(noise, trial.values[own], rows)
                 )
-                by_true += (by_values[own] + by_value) * (1 + spreads[model] * noise.growth(rows))
+                by_true += noise.pull_values(rows, residuals[model], by_values[own] + by_value)
                 np.add.at(by_tables[model].T, self._made[model], by_true)
             return self._merit(evidences), np.sum(
                 [back(each) for (_, back), each in zip(sound, by_tables, strict=True)], axis=0

@@ -61,14 +61,14 @@ class _Search:
         regimes, few = list[Array](), list[Nodes]()
         for name in possible.index:
             with about(name):
-                self.simulators.append(Simulator(problem.problems[name], job.simulator.engine.name))
+                self.simulators.append(Simulator(problem.comparable[name], job.simulator.engine.name))
                 self.priors.append(as_drawn(problem.problems[name].belief))
                 few.append(self._nodes(len(few), 128, generator(0, _PILOT)))
                 regimes += working_regimes(self.simulators[-1], few[-1], job.watch).controls
         self.safe = min(regimes, key=lambda controls: self._failing(few, controls)) if self.steered else regimes[0]
         efforts = [Effort.of(simulator) for simulator in self.simulators]
         self.effort = Effort(sum(each.cost for each in efforts) / 2, max(each.parameters for each in efforts))
-        self.room = max(room_for(problem.first) // len(efforts), 16)
+        self.room = max(room_for(self.simulators[0].problem) // len(efforts), 16)
         self.draws = min(criterion.draws or self.effort.tuning_draws(self.steered), self.room)
         step = Improve(
             "screening", self.judge(min(128, self.draws), 128, 2, (0, _PILOT), 3e-3), 2, 6, job.watch, job.guard

@@ -10,13 +10,15 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from pyoed.arrays import Array, Indices
 from pyoed.bayes.experiment import HUGE, Draws
 from pyoed.bayes.likelihood import frame, log_likelihood, score
 from pyoed.bayes.pairwise import Table
+from pyoed.problem import coupling
 from pyoed.problem.nodes import Nodes
-from pyoed.problem.noise import Noise
+from pyoed.problem.noise import Noise, rate
 from pyoed.problem.prior import ContinuousPrior
 from pyoed.search.draws import DrawJudge, Mended, mended
 from pyoed.search.plan import Picks
@@ -169,7 +171,7 @@ class Linearised(Suspect):
         """The evidences [anchors, runs]; the steps to the best fits, and their rows; the posteriors' roots."""
         rows, slopes, normals = table[:, None, :, 0].T, table[:, :, 1:].swapaxes(0, 1), self.normals[:, None]
         values = values.reshape(len(rows), len(values) // len(rows), len(table))
-        basis, volume = frame(np.sqrt(noise.information(rows[:, 0]))[:, :, None] * slopes)
+        basis, volume = frame(noise.weighted(rows[:, 0], slopes))
         roots = basis[:, : slopes.shape[2]]
         steps, fitted, reach = np.zeros((*values.shape[:2], slopes.shape[2])), rows + np.zeros(values.shape), np.ones(1)
         best = log_likelihood(noise, values, fitted) - 0.5 * (normals**2).sum(axis=2)
@@ -198,13 +200,12 @@ class Linearised(Suspect):
     def pullback(
         self, noise: Noise, table: Array, values: Array, left_out: Indices, weights: Array
     ) -> tuple[Array, Array]:
-        """The best fit is stationary, so it may be held."""
+        """The best fit is stationary, so it may be held. In the volume, the information counts as diagonal."""
         _, steps, fitted, roots = self._fitted(noise, table, values)
         rows, slopes, weights = table[:, :, 0].T, table[:, :, 1:].swapaxes(0, 1), weights.reshape(len(steps), -1, 1)
         by_value, by_row = (weights * each for each in slopes_of(noise, values.reshape(fitted.shape), fitted))
-        spread, step = weights.sum(axis=1)[:, :, None] * (slopes @ roots @ roots.mT), _STEP * noise.scale(rows)
-        growth = (noise.information(rows + step) - noise.information(rows - step)) / (2 * step)
-        by_rows = by_row.sum(axis=1) - growth * (spread * slopes).sum(axis=2) / 2
+        spread = weights.sum(axis=1)[:, :, None] * (slopes @ roots @ roots.mT)
+        by_rows = by_row.sum(axis=1) - _growth(noise, rows, (spread * slopes).sum(axis=2)) / 2
         by_slopes = by_row.mT @ steps - noise.information(rows)[:, :, None] * spread
         by_table = np.concatenate([by_rows[:, :, None], by_slopes], axis=2).swapaxes(0, 1)
         return by_value.reshape(values.shape), np.nan_to_num(by_table, posinf=0, neginf=0)
@@ -216,6 +217,23 @@ def slopes_of(noise: Noise, values: Array, rows: Array) -> tuple[Array, Array]:
     by_row = score(noise, values, rows)
     if noise.is_plain:
         return -by_row, by_row
-    step = _STEP * noise.scale(rows)
-    by_value = (noise.log_density(values + step, rows) - noise.log_density(values - step, rows)) / (2 * step)
+    scale, errors = noise.scale(rows), noise.errors(values, rows)
+    pull = noise.pull(errors)
+    for block in noise.blocks:
+        pull[..., block.rows] = coupling.times(block.whitening(scale).mT, errors[..., block.rows])
+    by_value = np.where(values < noise.limit, 0, -pull / scale)
+    if noise.counts.any():
+        by_value = np.where(noise.counts, (values > 0) * (np.log(rate(rows)) - special.digamma(values + 1)), by_value)
     return np.nan_to_num(by_value, posinf=0, neginf=0), by_row
+
+
+def _growth(noise: Noise, rows: Array, weights: Array) -> Array:
+    """The derivative in the rows of the weighted sum of their information, which a SCALE row changes in its output."""
+    found, scale = np.zeros(rows.shape), noise.scale(rows)
+    for moved in () if noise.is_plain else (noise.shown, noise.scaled + 1):
+        step = _STEP * scale * np.isin(np.arange(rows.shape[-1]), moved)
+        change = weights * (noise.information(rows + step) - noise.information(rows - step))
+        pairs = change[..., noise.scaled] + change[..., noise.scaled + 1]
+        change[..., noise.scaled] = change[..., noise.scaled + 1] = pairs
+        found[..., moved] = change[..., moved] / (2 * step[..., moved])
+    return found
