@@ -7,6 +7,7 @@ from pyoed.arrays import Array
 from pyoed.engines.embedded import propagation
 from pyoed.engines.embedded.fisher import FisherEvaluator
 from pyoed.engines.embedded.surrogates import StageEvaluator
+from pyoed.engines.ordering import in_order_of_work
 from pyoed.engines.protocol import Evaluator, Propagation
 from pyoed.spec.batch import Batch
 from pyoed.spec.criteria import CriterionSpec, FisherSpec
@@ -19,7 +20,7 @@ class EmbeddedEngine:
         return {"casadi": casadi.__version__, "numba": numba.__version__}
 
     def propagate(self, batch: Batch, controls: Array) -> Propagation:
-        return propagation.propagate([propagation.Propagator(batch)], controls)[0]
+        return in_order_of_work(lambda part: propagation.propagate([propagation.Propagator(part)], controls)[0], batch)
 
     def pullback(self, batch: Batch, controls: Array, cotangent: Array) -> Array:
         return propagation.pullback([propagation.Propagator(batch)], controls, [cotangent])

@@ -7,6 +7,7 @@ import numpy as np
 from pyoed.arrays import Array
 from pyoed.engines.julia import marshal, startup
 from pyoed.engines.julia.bridge import Bridge, Handle, Operation, floats
+from pyoed.engines.ordering import in_order_of_work
 from pyoed.engines.protocol import Evaluation, Evaluator, Gradient, Monitor, Program, Propagation, Solution
 from pyoed.problem.status import Status
 from pyoed.spec.batch import Batch
@@ -26,6 +27,9 @@ class JuliaEngine:
         return dict(self._versions)
 
     def propagate(self, batch: Batch, controls: Array) -> Propagation:
+        return in_order_of_work(lambda part: self._propagate(part, controls), batch)
+
+    def _propagate(self, batch: Batch, controls: Array) -> Propagation:
         lanes = len(batch.parameters)
         readings, report = np.empty((len(batch.timeline.readings), batch.outputs, lanes)), np.empty((4, lanes))
         self._bridge.call(
