@@ -21,6 +21,7 @@ from llvmlite import binding
 from numba.core import compiler, serialize
 from numba.core.caching import NullCache
 
+from pyoed.numerics.compiler import callee, entry
 from pyoed.version import __version__
 
 _DIGEST = hashlib.sha256().digest_size
@@ -89,21 +90,23 @@ class _KernelCache(NullCache):
             write(self._file, self._key(signature, result.target_context), serialize.dumps(result._reduce()))
 
 
-_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}  # kernels allocate nothing
-
-
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls. It runs without the interpreter's lock."""
-    dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
+    dispatcher = entry(function)
     dispatcher._cache = _KernelCache(function)
     return dispatcher
 
 
 def routine(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call."""
-    return numba.extending.register_jitable(forceinline=False, **_OPTIONS)(function)
+    return callee(function)
+
+
+def unrolled(function: Callable[..., Any]) -> Any:
+    """A routine whose loops are short and hot enough to be worth unrolling."""
+    return callee(function, unroll=True)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Compile a small function into each of its callers."""
-    return numba.extending.register_jitable(forceinline=True, **_OPTIONS)(function)
+    return callee(function, inline=True)

@@ -21,6 +21,7 @@ from pyoed.engines.embedded.layout import Line, Task, enter, lay_out
 from pyoed.numerics.cache import inlined, kernel
 from pyoed.numerics.codegen import LANES
 from pyoed.numerics.masks import any_of, where
+from pyoed.numerics.references import by_reference
 from pyoed.numerics.simd import claim, largest, total
 from pyoed.spec.kernels import JUMP_ADJOINT, OUTPUT_ADJOINT
 
@@ -90,6 +91,6 @@ def pull(
     turn = claim(counter)
     while turn < len(tops):
         first = (start + turn) * LANES
-        b = lay_out(task, functions, line, memory, trails, turn, first)
+        b = by_reference(lay_out(task, functions, line, memory, trails, turn, first))
         _backward(b, line, controls, first, tops[turn], cotangent, gradients[start + turn])
         turn = claim(counter)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pyoed.engines.embedded.block import HUGE, INSIDE, Block, allowance, run, run_on_matrix, splat
-from pyoed.numerics.cache import inlined, routine
+from pyoed.numerics.cache import inlined, unrolled
 from pyoed.numerics.masks import minimum, where
 from pyoed.numerics.simd import absolute, maximum
 from pyoed.spec.kernels import CURVATURE, JACOBIAN, RATE, RATE_ADJOINT, SOLVE
@@ -96,7 +96,7 @@ def _gather(b: Block, stage: int, h: Any, x: Any, side: Any) -> None:
         side[i] = total * inverse + lead * b.matrix[b.trends[i]] if stage < 5 else total * inverse
 
 
-@routine
+@unrolled
 def _stages(b: Block, t: Any, h: Any, x: Any) -> None:
     """Fill the start of `work` with the stages, and `new` with the last one's state."""
     n, side, rate = b.n, b.work + STAGES * b.n, b.work + (STAGES + 1) * b.n

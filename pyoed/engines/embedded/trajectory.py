@@ -32,6 +32,7 @@ from pyoed.engines.embedded.stepping import LONGEST, advance
 from pyoed.numerics.cache import inlined, kernel
 from pyoed.numerics.codegen import LANES
 from pyoed.numerics.masks import any_of, where
+from pyoed.numerics.references import by_reference
 from pyoed.numerics.simd import claim, store
 from pyoed.spec.kernels import OUTPUT, RADIUS
 from pyoed.spec.timeline import Phase
@@ -138,7 +139,7 @@ def integrate(
     turn = claim(counter)
     while turn < len(tops):
         first, top, begin, mark = (start + turn) * LANES, 0, 0, 0
-        b = lay_out(task, functions, line, memory, trails, turn, first)
+        b = by_reference(lay_out(task, functions, line, memory, trails, turn, first))
         failed_at, cause, steps, stiff_steps = splat(np.nan), splat(0.0), splat(0.0), splat(0.0)
         while begin < len(line.grid) and top >= 0:  # each experiment begins afresh, and finds its own sizes
             stop, bottom = begin + 1, top
