@@ -5,8 +5,9 @@ array of panels for the rest. There `ax` is as many axes as there are panels, or
 """
 
 from pyoed.plot.beliefs import posterior
-from pyoed.plot.estimates import errors, fit
+from pyoed.plot.estimates import errors
 from pyoed.plot.experiment import design
+from pyoed.plot.fits import fit
 from pyoed.plot.gain import budget, information
 from pyoed.plot.nodes import convergence, scaling
 from pyoed.plot.relaxed import weights

@@ -7,10 +7,12 @@ import numpy as np
 from scipy import ndimage
 
 from pyoed.arrays import Array
+from pyoed.errors import InputError
 from pyoed.plot.canvas import BLUE, GREY, PLAIN, RED, Panels, legend, panels, wrapped
 from pyoed.problem.checks import as_mapping, as_number, match_names
 from pyoed.problem.prior import Prior, as_prior
 from pyoed.problem.problem import Problem
+from pyoed.problem.rivals import RivalPrior, Rivals
 
 _ATOMS = 40  # a belief on so few values is drawn as stems
 _BINS = 200
@@ -19,14 +21,15 @@ _TAIL = 0.001
 
 def posterior(
     prior: Prior | Problem | Mapping[str, Any],
-    posterior: Prior,
+    posterior: Prior | RivalPrior,
     *,
     truth: Mapping[str, float] | None = None,
     ax: Any = None,
 ) -> Panels:
     """A panel for each parameter, with its prior and posterior densities, each scaled to a peak of one.
 
-    A positive parameter that spans decades gets a logarithmic axis, and the density of its logarithm.
+    A positive parameter that spans decades gets a logarithmic axis, and the density of its logarithm. For rival
+    models there is one panel, of their probabilities.
 
     Args:
         prior: a prior, or the problem that holds it.
@@ -34,6 +37,8 @@ def posterior(
     """
     from pyoed.plot.ticks import space_ticks
 
+    if isinstance(prior, Rivals | RivalPrior) or isinstance(posterior, RivalPrior):
+        return _models(prior.prior if isinstance(prior, Rivals) else prior, posterior, truth, ax)
     before = prior.belief if isinstance(prior, Problem) else as_prior(prior)
     after = as_prior(posterior)
     match_names("the posterior", "parameter", after.names, before.names)
@@ -61,6 +66,25 @@ def posterior(
         each.set(ylim=(0, 1.06), yticks=[])
         each.spines["left"].set_visible(False)
     legend(axes[columns - 1], entries, above=True)
+    return axes
+
+
+def _models(before: Any, after: Any, truth: Any, ax: Any) -> Panels:
+    if not isinstance(before, RivalPrior) or not isinstance(after, RivalPrior) or truth is not None:
+        raise InputError(
+            "For the probabilities of rival models, pass their problem and what update gave, with no truth. For one "
+            "model's parameters, pass problem.problems[name] and posterior[name]."
+        )
+    match_names("the posterior", "model", after, before)
+    axes, rows = panels(ax, 1, size=(5.5, 0.5 + 0.5 * len(before))), np.arange(len(before))
+    entries = {}
+    for label, colour, shift, belief in (("prior", GREY, -0.19, before), ("posterior", BLUE, 0.19, after)):
+        shares = belief.probabilities[list(before)]
+        entries[label] = axes[0].barh(rows + shift, shares, 0.36, color=colour)
+        axes[0].bar_label(entries[label], [f"{share:.3g}" for share in shares], padding=3, fontsize="small")
+    axes[0].set_yticks(rows, [wrapped(name) for name in before], **PLAIN)
+    axes[0].set(xlabel="probability", xlim=(0, 1.12), xticks=np.linspace(0, 1, 6), ylim=(len(rows) - 0.5, -0.5))
+    legend(axes[0], entries, above=True)
     return axes
 
 

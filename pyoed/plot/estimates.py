@@ -1,4 +1,4 @@
-"""Estimates: a fit to data, and the errors of many simulated fits."""
+"""The errors of many simulated fits."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,87 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyoed.arrays import Array
-from pyoed.errors import InputError, InputTypeError
-from pyoed.formats.doses import given_doses
-from pyoed.formats.parts import Part, split
-from pyoed.inference.fit import Fit
-from pyoed.plot.bands import draw_limit, noise_band, stretches, time_grid
+from pyoed.errors import InputError
 from pyoed.plot.canvas import (
-    BLUE,
     GREEN,
     ORANGE,
     PLAIN,
-    RED,
     Panels,
     as_table,
-    common_legend,
-    headline,
     log_values,
     panels,
     wrapped,
 )
-from pyoed.plot.timeline import places, stacks
 from pyoed.problem.checks import as_mapping
-from pyoed.problem.design import Design
-from pyoed.problem.problem import Problem, as_problem
-from pyoed.simulation.simulator import Simulator
-
-
-def fit(problem: Problem, fit: Fit, *, engine: str = "auto", ax: Any = None) -> Panels:
-    """A panel for each measured output, with the fitted curve and twice the stated noise, and one of residuals.
-
-    Several experiments stand side by side.
-    """
-    if not isinstance(fit, Fit):
-        raise InputTypeError(f"Expected the result of pyoed.fit as the second argument, got {type(fit).__name__}.")
-    point, data = as_problem(problem).parameter_vector("the estimate", fit.estimate), fit.residuals
-    owners = {
-        label: name for arm in problem.programme.arms for name, s in arm.sensors.items() for label in s.labels(name)
-    }
-    design = Design(fit.controls, data.assign(sensor=data["sensor"].map(owners)))
-    parts = split(problem, design)
-    tables = [data[data["experiment"] == part.name] if part.name else data for part in parts]
-    pairs, entries = list(zip(parts, tables, strict=True)), dict[str, Any]()
-    blocks = stacks(ax, [(own["sensor"].nunique() + 1, part.problem, own["time"]) for part, own in pairs])
-    for axes, (part, own) in zip(blocks, pairs, strict=True):
-        entries |= _fitted(axes, part, own, point, engine)
-    common_legend(blocks, entries, ax is None)
-    for axes, part in zip(blocks, parts, strict=True):
-        headline(axes[0], part.title, 36)
-    return np.concatenate(blocks)
-
-
-def _fitted(axes: Panels, part: Part, data: pd.DataFrame, point: Array, engine: str) -> dict[str, Any]:
-    """Draws one experiment, and gives the entries of the legend."""
-    problem, channels, entries = part.problem, part.problem.channels, dict[str, Any]()
-    controls = problem.control_vector(part.design.controls)
-    times = time_grid(problem, data["time"].to_numpy(), given_doses(problem, controls, point[None]))
-    curves = noise_band(Simulator(problem, engine), point, controls, times, 2)
-    measured = [index for index, name in enumerate(channels) if (data["sensor"] == name).any()]
-    for each, index in zip(axes, measured, strict=False):
-        entries |= _points(each, problem, data[data["sensor"] == channels[index]], "value")
-        for where, (low, middle, high) in stretches(problem, times, curves[:, :, index]):
-            (entries["fit"],) = each.plot(where, middle, color=BLUE, lw=1.4)
-            entries["± 2 σ of noise"] = each.fill_between(where, low, high, color=BLUE, alpha=0.16, lw=0)
-        entries |= draw_limit(each, problem, index)
-        each.set_ylabel(wrapped(channels[index]), **PLAIN)
-    axes[-1].axhspan(-2, 2, color=BLUE, alpha=0.16, lw=0)
-    _points(axes[-1], problem, data, "residual")
-    reach = max(3.0, 1.15 * data["residual"].abs().max())
-    axes[-1].set(ylabel="residual / σ", ylim=(-reach, reach))
-    return entries
-
-
-def _points(ax: Any, problem: Problem, data: pd.DataFrame, column: str) -> dict[str, Any]:
-    """A reading below the detection limit is an open triangle that points down."""
-    below = data["below"].to_numpy() if "below" in data else np.zeros(len(data), dtype=bool)
-    kinds = {"data": (data[~below], "o", RED), "below the limit": (data[below], "v", "none")}
-    return {
-        name: ax.plot(places(problem, own["time"]), own[column], marker, color=RED, mfc=fill, ms=4.5, zorder=3)[0]
-        for name, (own, marker, fill) in kinds.items()
-        if len(own)
-    }
 
 
 def errors(tables: pd.DataFrame | Mapping[str, pd.DataFrame], *, ax: Any = None) -> Panels:

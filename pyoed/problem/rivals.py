@@ -134,14 +134,14 @@ class Rivals(Problem):
             f"Use information_gain or update, or take one model: problem.problems[{next(iter(self.problems))!r}]."
         )
 
-    def __repr__(self) -> str:
+    def _shown(self) -> tuple[str, dict[str, str]]:
         models = [
-            f"  model {name!r}, of weight {self.weights[name]:.3g}: {', '.join(problem.model.parameters)}"
+            f"model {name!r}, of weight {self.weights[name]:.3g}: {', '.join(problem.model.parameters)}"
             for name, problem in self.problems.items()
         ]
         own = ("states", "parameters", "targets")
-        shared = [line for line in repr(self.first).splitlines()[1:] if not line.strip().startswith(own)]
-        return "\n".join(["Problem of rival models", *models, *shared])
+        shared = {name: text for name, text in super()._shown()[1].items() if name not in own}
+        return "Problem of rival models", {"rivals": "\n".join(models), **shared, "sensors": ", ".join(self.sensors)}
 
 
 class _Parts(Mapping[str, Rivals]):

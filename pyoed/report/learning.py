@@ -1,7 +1,7 @@
 """Which parameters a design will pin down, and which it will not."""
 
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from pyoed.evaluate.fisher import fisher_information
 from pyoed.numerics.deadline import Deadline
 from pyoed.problem.design import Design
 from pyoed.problem.problem import Problem
+from pyoed.problem.rivals import Rivals
 from pyoed.problem.sampling import generator
 from pyoed.report.markup import Markup, bar, joined, number, table, tag
 from pyoed.report.worth import Gain
@@ -135,7 +136,7 @@ def guess_section(problem: Problem, design: Design, engine: str) -> Markup:
     return joined([table(["Parameter", "Guess", "Standard error", ""], rows, "learnt"), tag("p", text, kind="aside")])
 
 
-def rivals_section(problem: Any, gain: Gain | None) -> Markup:
+def rivals_section(problem: Rivals, gain: Gain | None) -> Markup:
     """The gain is the mean rise in the logarithm of the true model's probability."""
     weights, entropy = problem.weights, problem.prior.entropy
     parts = [

@@ -19,6 +19,7 @@ from pyoed.problem.checks import as_count
 from pyoed.problem.design import Design
 from pyoed.problem.problem import Problem, as_design, as_problem
 from pyoed.problem.result import Result, stop_note
+from pyoed.problem.rivals import Rivals
 from pyoed.problem.status import Status
 from pyoed.report import curves, learning, worth
 from pyoed.report.markup import Markup, counted, joined, number, tag
@@ -125,12 +126,12 @@ def _judged(
     found, learnt, what = None, None, "what will be learnt"
     if worth.is_guess(problem):
         learnt = _attempt(what, lambda: learning.guess_section(problem, design, engine), deadline)
-    elif not worth.has_rivals(problem):
+    elif not isinstance(problem, Rivals):
         found = _attempt(what, lambda: learning.forecast(problem, design, deadline.share(0.4), seed, engine), deadline)
     value = worth.measure(problem, design, result, deadline, seed, engine)
     if found:
         learnt = learning.section(problem, found, value.gain)
-    elif worth.has_rivals(problem):
+    elif isinstance(problem, Rivals):
         learnt = learning.rivals_section(problem, value.gain)
     return {"What it gains": worth.section(problem, value), "What will be learnt": learnt}
 

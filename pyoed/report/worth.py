@@ -15,6 +15,7 @@ from pyoed.problem.criteria import Criterion, as_criterion
 from pyoed.problem.design import Design
 from pyoed.problem.problem import Problem
 from pyoed.problem.result import Result, stop_note
+from pyoed.problem.rivals import Rivals
 from pyoed.report.markup import Markup, bar, joined, number, table, tag
 
 _MEANINGS = {
@@ -41,13 +42,9 @@ class Worth(NamedTuple):
         return self.gains.get(_OURS)
 
 
-def has_rivals(problem: Problem) -> bool:
-    return "" not in problem.members
-
-
 def is_guess(problem: Problem) -> bool:
     """Whether nothing is uncertain, so that there is no gain to speak of."""
-    return not has_rivals(problem) and problem.belief.is_point
+    return not isinstance(problem, Rivals) and problem.belief.is_point
 
 
 def measure(
@@ -104,7 +101,7 @@ def section(problem: Problem, worth: Worth) -> Markup:
             for name, gain in worth.gains.items()
         ]
         about = f" about {', '.join(problem.targets)}" if problem.targets else ""
-        about = " about which model is true" if has_rivals(problem) else about
+        about = " about which model is true" if isinstance(problem, Rivals) else about
         parts += [tag("p", _verdict(worth.gains)), table(["", "Gain (nats)", ""], rows, "gains")]
         text = f"The gain is the information{about} that the readings are expected to bring, ± its standard error. "
         parts.append(tag("p", text, "Each 0.69 nats halves what remains possible.", kind="aside"))

@@ -3,7 +3,8 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from matplotlib.collections import PathCollection
+import rival_models
+from matplotlib.collections import PathCollection, PolyCollection
 
 import pyoed
 from pyoed import Control, Design, Experiment, Sensor, plot
@@ -102,3 +103,20 @@ def test_detection_limits_and_noise_of_unknown_size():
         "o": [[2, 1.3]],
         "v": [[1, 1]],
     }
+
+
+def test_rivals_have_a_band_a_fit_and_a_probability_each():
+    problem, design = rival_models.nested(0.1, weights=[1, 3])[0], rival_models.at([0.5, 1, 2])
+    (ax,) = plot.design(problem, design)
+    assert {"line", "curve"} <= {text.get_text() for text in ax.get_legend().get_texts()}
+    tops = [each.get_paths()[0].vertices[:, 1].max() for each in ax.collections if isinstance(each, PolyCollection)]
+    assert tops == pytest.approx(2 + 1.645 * np.array([1, np.hypot(1, 1.2)]), abs=0.05)
+    data = {"time": [0.5, 1, 2], "y": [0.7, 1.3, 3.2]}
+    fits, after = pyoed.fit(problem, design, data, starts=4), pyoed.update(problem, design, data)
+    ends = [line.get_ydata()[-1] for line in plot.fit(problem, fits)[0].lines[1:]]
+    assert ends == pytest.approx([each.residuals["fitted"].iloc[-1] for each in fits.values()], rel=1e-4)
+    widths = [bar.get_width() for bar in plot.posterior(problem, after)[0].patches]
+    assert widths == pytest.approx([0.25, 0.75, *after.probabilities])
+    for draw, second in [(plot.posterior, after["line"]), (plot.fit, fits["line"])]:
+        with pytest.raises(pyoed.PyOEDError, match=r"problem.problems\[name\]"):
+            draw(problem, second)

@@ -8,6 +8,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+import rival_models
 from scipy import stats
 
 import pyoed
@@ -183,3 +184,12 @@ def test_limits_are_shown_with_their_chance(page):
         assert found.number(row) == pytest.approx(100 * stats.norm.cdf(high, 2, np.hypot(0.3, 4)), abs=0.5)
         assert found.row(row)[2] == verdict
     assert "This design breaks the limit 'safe'" in found.text and found.pictures == ["y", "limit: top", "limit: safe"]
+
+
+def test_rivals_of_which_the_first_has_no_uncertain_parameter(page):
+    problem = pyoed.rivals({"<line>": rival_models.line(0.3, sd=0), "curve": rival_models.curve(0.3)}, [1, 3])
+    exact = rival_models.exact_gain([1, 2], [((1, 0), (0, 0), 0.3), ((1, 0), (0.5, 0.3), 0.3)], [1, 3])
+    found = page(problem, rival_models.at([1, 2]))
+    assert found.number("This design") == pytest.approx(exact, abs=0.03) and found.row("<line>")[0] == "25%"
+    before, after = map(int, re.search(r"true model from (\d+)% to (\d+)%", found.text).groups())
+    assert before == 57 and after == pytest.approx(57 * np.exp(exact), abs=2.5) and found.pictures == ["y"]
