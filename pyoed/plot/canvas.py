@@ -45,7 +45,7 @@ def panels(
         if len(axes) == count:
             return np.array(axes, dtype=object)
         grid = axes[0].get_subplotspec().subgridspec(rows, columns)
-        axes[0].set_subplotspec(grid[0])
+        axes[0].set_subplotspec(grid[cells[0]])
         axes += [axes[0].figure.add_subplot(grid[cell]) for cell in cells[1:]]
     for each in axes:
         each.spines[["top", "right"]].set_visible(False)

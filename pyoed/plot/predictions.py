@@ -51,7 +51,9 @@ def draw_output(models: Mapping[str, Prediction], output: int, times: Array, sha
     """One output under each model, with the readings of weight `shares` at `times`."""
     entries, taken = dict[str, Any](), shares >= FAINT
     for (model, (spread, _)), colour in zip(models.items(), model_colours(models).values(), strict=True):
-        entries |= _band(ax, spread, output, model, colour) | draw_limit(ax, spread.problem, output)
+        entries |= _band(ax, spread, output, model, colour)
+    for spread, _ in models.values():
+        entries |= draw_limit(ax, spread.problem, output)
         if taken.any():
             level = spread.median(times[taken], output)
             where = places(spread.problem, times[taken])
@@ -62,7 +64,7 @@ def draw_output(models: Mapping[str, Prediction], output: int, times: Array, sha
 
 
 def draw_constraint(models: Mapping[str, Prediction], name: str, ax: Any) -> dict[str, Any]:
-    """A limited output under each model that limits it. What lies past a limit is hatched."""
+    """A limited output under each model that limits it. What lies past a limit is grey."""
     entries, limits = dict[str, Any](), set[tuple[float, float]]()
     for (model, (_, spread)), colour in zip(models.items(), model_colours(models).values(), strict=True):
         if name in (constraints := spread.problem.constraints):
@@ -74,7 +76,7 @@ def draw_constraint(models: Mapping[str, Prediction], name: str, ax: Any) -> dic
     ends = ax.set_ylim(ax.get_ylim())
     for limit, side in finite:
         entries["limit"] = ax.axhline(limit, color="k", lw=1.1)
-        ax.axhspan(limit, ends[int(side)], fill=False, hatch="////", color="k", alpha=0.25, lw=0)
+        ax.axhspan(limit, ends[int(side)], color="k", alpha=0.12, lw=0)
     return entries
 
 
@@ -102,5 +104,5 @@ def _count_replicates(ax: Any, times: Array, levels: Array) -> None:
             side = (
                 -1 if ax.transLimits.transform(ax.transScale.transform((time, 0)))[0] > 0.9 else 1
             )  # inside the panel
-            style = {"ha": "left" if side > 0 else "right", "color": RED, "size": "small"}
-            ax.annotate(f"×{count}", (time, levels[first]), (4 * side, 4), textcoords="offset points", **style)
+            style = {"ha": "left" if side > 0 else "right", "size": "small", "weight": "bold", "zorder": 5}
+            ax.annotate(f"×{count}", (time, levels[first]), (4 * side, 5), textcoords="offset points", **style)

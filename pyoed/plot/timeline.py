@@ -36,11 +36,11 @@ def stacks(ax: Any, wanted: Sequence[tuple[int, Problem, ArrayLike]]) -> list[Pa
             "time, with problem.parts[name] and design.experiments[name], or use pyoed.report."
         )
     columns = -(-len(wanted) // -(-len(wanted) // _ABREAST))
-    cells, top = list[int](), 0
+    cells, bottom = list[int](), 0
     for first in range(0, len(wanted), columns):
         abreast = counts[first : first + columns]
-        cells += [(top + row) * columns + column for column, count in enumerate(abreast) for row in range(count)]
-        top += max(abreast)
+        bottom += max(abreast)  # the outputs come last, so they line up
+        cells += [(bottom + row) * columns + column for column, count in enumerate(abreast) for row in range(-count, 0)]
     size = (4.6 if columns == 2 else 3.7, 2.4 if max(counts) == 1 else 1.75)
     found = np.split(panels(ax, len(cells), columns, size, cells=cells), np.cumsum(counts)[:-1])
     for axes, (_, problem, times) in zip(found, wanted, strict=True):

@@ -33,7 +33,7 @@ def legend(problem: Problem) -> Markup:
     words += [" Inputs are green."] * any(len(edges) > 2 for edges in problem.control_rules.edges.values())
     is_censored = any(np.isfinite(sensor.limits).any() for _, sensor in problem.columns)
     words += [" A dashed grey line is a detection limit."] * is_censored
-    words += [" What lies past a limit is hatched."] * problem.is_constrained
+    words += [" What lies past a limit is grey."] * problem.is_constrained
     return tag("p", *words, kind="aside")
 
 

@@ -52,6 +52,7 @@ def limits_table(problem: Problem, design: Design, engine: str) -> Markup:
         limit = problem.members[row.get("model", "")].constraints[row["constraint"]]
         where = ", ".join(f"{key} {row[key]}" for key in ("experiment", "model") if key in row)
         shares = [f"{number(np.floor(1e4 * row[key] + 1e-6) / 100, 4)}%" for key in ("share", "probability")]
+        shares[0] = f"all of {row['draws']:,} draws" if row["share"] == 1 and row["draws"] > 1 else shares[0]
         badge = tag("span", "kept" if row["kept"] else "not kept", kind=f"badge {'well' if row['kept'] else 'broken'}")
         rows.append([joined([tag("b", row["constraint"]), f" {limit.wording} ", tag("small", where)]), *shares, badge])
     text = "The chance is that of staying within the limit at all times, given what is known now."
