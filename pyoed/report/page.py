@@ -22,6 +22,7 @@ from pyoed.problem.result import Result, stop_note
 from pyoed.problem.rivals import Rivals
 from pyoed.problem.status import Status
 from pyoed.report import curves, learning, worth
+from pyoed.report.forecast import forecast
 from pyoed.report.markup import Markup, counted, joined, number, tag
 from pyoed.report.plan import limits_table, overview, steps_table
 from pyoed.tables.opening import as_path
@@ -127,7 +128,7 @@ def _judged(
     if worth.is_guess(problem):
         learnt = _attempt(what, lambda: learning.guess_section(problem, design, engine), deadline)
     elif not isinstance(problem, Rivals):
-        found = _attempt(what, lambda: learning.forecast(problem, design, deadline.share(0.4), seed, engine), deadline)
+        found = _attempt(what, lambda: forecast(problem, design, deadline.share(0.4), seed, engine), deadline)
     value = worth.measure(problem, design, result, deadline, seed, engine)
     if found:
         learnt = learning.section(problem, found, value.gain)

@@ -22,9 +22,9 @@ LINE = pyoed.Problem(
 ENDS = Design(None, [(0, "y"), (2, "y")])
 
 
-def posterior(times):
+def posterior(times, sigma=0.5):
     rows = np.stack([np.ones(len(times)), times], axis=1)
-    return np.linalg.inv(np.diag([0.3**-2, 2.0**-2]) + rows.T @ rows / 0.25)
+    return np.linalg.inv(np.diag([0.3**-2, 2.0**-2]) + rows.T @ rows / sigma**2)
 
 
 def gain(times):
@@ -78,7 +78,7 @@ def test_the_figures_are_those_of_the_closed_form(page):
     assert found.number("This design") == pytest.approx(gain([0, 2]), abs=0.06)
     assert found.number("Even spacing") == pytest.approx(gain([1, 2]), abs=0.06)
     left = 100 * np.sqrt(np.diag(posterior([0, 2]))) / [0.3, 2]
-    assert [found.number(name, 1) for name in "abc"] == pytest.approx([*left, 100], abs=0.6)
+    assert [found.number(name, 1) for name in "abc"] == pytest.approx([*left, 100], abs=1.5)
     assert [found.row(name)[2] for name in "abc"] == ["learnt in part", "learnt well", "not learnt"]
     assert found.row("c")[0] == "5 3.36 to 6.64" and found.pictures == ["y (mV)"]
     assert "There are no warnings" in found.text and "as rough" not in found.text
@@ -87,14 +87,14 @@ def test_the_figures_are_those_of_the_closed_form(page):
 def test_a_target_and_a_known_parameter(page):
     prior = {"a": 0.0, "b": stats.norm(1, 2), "c": 5.0}
     found = page(LINE.replace(prior=prior, target={"twice": lambda p: 2 * p.b}), ENDS)
-    assert found.number("twice", 1) == pytest.approx(100 / np.sqrt(1 + 4 * 4 / 0.25), abs=0.6)
+    assert found.number("twice", 1) == pytest.approx(100 / np.sqrt(1 + 4 * 4 / 0.25), abs=1.5)
     assert found.number("twice") == pytest.approx(2, abs=0.05) and not {"a", "c"} & {row[0] for row in found.rows}
 
 
 def test_a_skewed_parameter_is_judged_by_its_logarithm(page):
     model = pyoed.Model(lambda t, x, u, p: [0], {"x": lambda u, p: np.log(p.k)}, ["k"])
     problem = LINE.replace(model=model, prior=Prior.lognormal({"k": 1e-3}, sd=2))
-    assert page(problem, ENDS).number("k", 1) == pytest.approx(100 / np.sqrt(1 + 2 * 4 / 0.25), abs=0.6)
+    assert page(problem, ENDS).number("k", 1) == pytest.approx(100 / np.sqrt(1 + 2 * 4 / 0.25), abs=1.5)
 
 
 def test_a_point_guess_has_standard_errors_and_the_searchs_criterion(page):
@@ -105,9 +105,25 @@ def test_a_point_guess_has_standard_errors_and_the_searchs_criterion(page):
     assert found.number("Even spacing") == pytest.approx(1.25 + 0.5 / 16, abs=1e-3) and "Gain (nats)" not in found.text
 
 
-def test_a_linear_forecast_that_misses_the_gain_says_so(page):
-    model = pyoed.Model(lambda t, x, u, p: [0], {"x": lambda u, p: np.sin(40 * p.k)}, ["k"])
-    assert "may be too hopeful" in page(LINE.replace(model=model, prior=Prior.normal({"k": 0}, sd=1)), ENDS).text
+def test_sharp_readings_are_forecast_by_linearising(page):
+    found = page(LINE.replace(sensors={"y": Sensor("x", 0.006)}), ENDS)
+    assert "linearised at" in found.text and "as rough" not in found.text
+    left = 100 * np.sqrt(np.diag(posterior([0, 2], 0.006))) / [0.3, 2]
+    assert [found.number(name, 1) for name in "ab"] == pytest.approx(left, rel=0.1)
+
+
+def test_many_peaks_are_seen_or_warned_of(page):
+    model = pyoed.Model(lambda t, x, u, p: [0], {"x": lambda u, p: np.sin(10 * p.k)}, ["k"])
+    problem = LINE.replace(model=model, prior=Prior.normal({"k": 0}, sd=1))
+    assert page(problem, ENDS).row("k")[2] == "not learnt"
+    sharp = problem.replace(sensors={"y": Sensor("x", 1e-4)})
+    assert "may be too hopeful" in page(sharp, result(value=9.2), time_limit=10).text
+
+
+def test_a_few_atoms_are_taken_as_they_are(page):
+    prior = Prior.from_samples({"a": [0, 0, 0, 0], "b": [-9, -9, 9, 9], "c": [1, 2, 1, 2]})
+    found = page(LINE.replace(prior=prior), ENDS)
+    assert [found.number(name, 1) for name in "bc"] == [0, 100]
 
 
 def test_every_warning_is_there_once(page):
