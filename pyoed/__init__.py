@@ -13,6 +13,7 @@ from pyoed.evaluate.simulate import simulate
 from pyoed.evaluate.trajectories import trajectories
 from pyoed.formats.followed import read_protocol
 from pyoed.formats.measurements import read_measurements
+from pyoed.formats.petab.study import read_petab
 from pyoed.formats.protocol import write_protocol
 from pyoed.formats.samples import read_samples
 from pyoed.formats.sbml.model import read_sbml
@@ -91,6 +92,7 @@ __all__ = [
     "optimize",
     "plot",
     "read_measurements",
+    "read_petab",
     "read_protocol",
     "read_samples",
     "read_sbml",

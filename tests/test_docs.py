@@ -2,6 +2,7 @@
 
 import re
 import runpy
+import shutil
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -19,6 +20,7 @@ CODE = {
 
 @pytest.fixture(autouse=True)
 def empty_folder(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "examples" / "kinase", tmp_path / "examples" / "kinase")
     monkeypatch.chdir(tmp_path)
     yield
     plt.close("all")

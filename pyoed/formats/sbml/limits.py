@@ -1,6 +1,8 @@
-"""Limits on an SBML file, which is untrusted."""
+"""Limits on SBML and PEtab files, which are untrusted."""
 
-from pyoed.errors import InputError
+from functools import partial
+
+from pyoed.tables import opening
 
 LIMITS = {
     "bytes": 20_000_000,  # with the files that it includes
@@ -8,6 +10,9 @@ LIMITS = {
     "levels of XML nesting": 500,
     "nested operands in a formula": 3_000,  # libsbml turns a long sum into a chain, and walks it by recursion
     "characters in a formula": 10_000,
+    "bytes of YAML": 100_000,
+    "levels of nested YAML": 20,
+    "rows of a PEtab table": 100_000,
     "included files": 50,
     "submodels": 300,
     "levels of submodels": 20,
@@ -15,8 +20,4 @@ LIMITS = {
     "operations once functions are expanded": 500_000,
 }
 
-
-def check_limit(origin: str, what: str, count: int) -> None:
-    """Refuse more than the stated limit of `what`."""
-    if count > LIMITS[what]:
-        raise InputError(f"{origin} is past the limit of {LIMITS[what]:,} {what}. Reduce the model.")
+check_limit = partial(opening.check_limit, limits=LIMITS, remedy="Make it smaller.")

@@ -77,6 +77,11 @@ class Network:
     def __repr__(self) -> str:
         return f"<SBML of {self.origin}>"
 
+    @property
+    def changed(self) -> set[str]:
+        """The ids that a reaction, a rate rule or an event changes."""
+        return {*self.rates, *self.changes, *(name for event in self.events for name in event.assignments)}
+
     def label(self, name: str) -> str:
         return f"the {self.quantities[name].kind} {name!r}"
 

@@ -19,7 +19,7 @@ CONSTANTS = {
     "nan": math.nan,
 }
 _CIRCULAR = [name + kind for name in ("sin", "cos", "tan") for kind in ("", "h")]
-_DIRECT = {name: name for name in ("exp", "floor", *_CIRCULAR, *(f"arc{name}" for name in _CIRCULAR))}
+_DIRECT = {name: name for name in ("exp", "floor", "sign", *_CIRCULAR, *(f"arc{name}" for name in _CIRCULAR))}
 _DIRECT |= {"abs": "absolute", "ceiling": "ceil", "ln": "log"}
 _RECIPROCAL = {"sec": "cos", "csc": "sin", "cot": "tan", "sech": "cosh", "csch": "sinh", "coth": "tanh"}
 _OF_RECIPROCAL = {f"arc{name}": f"arc{other}" for name, other in _RECIPROCAL.items()}

@@ -40,11 +40,10 @@ class Roles:
                     f"{network.label(name)} is computed from other ids at all times, so it cannot be "
                     "free, set or dosed. Name one of those instead."
                 )
-        changed = {*network.rates, *network.changes, *targets.values()}
-        changed.update(name for event in network.events for name in event.assignments)
+        changed = {*network.changed, *targets.values()}
         self.inputs = {name for name, (kind, _) in self.free.items() if kind == "u" and name not in changed}
         """The ids that follow a control at all times. Any other free id is an initial value."""
-        self.varying = _varying(network, changed | self.inputs)
+        self.varying = varying(network, changed | self.inputs)
         self.as_amount = {
             name
             for name, quantity in network.quantities.items()
@@ -67,7 +66,7 @@ class Roles:
         return f"amount({name})" if name in self.as_amount else name
 
 
-def _varying(network: Network, changed: set[str]) -> set[str]:
+def varying(network: Network, changed: set[str]) -> set[str]:
     """`changed`, and the ids whose assignments depend on them or on time."""
     users: dict[tuple[str, str], list[tuple[str, str]]] = {}
     bodies = [(("id", name), formula, ()) for name, formula in network.assignments.items()]

@@ -1,0 +1,209 @@
+"""One model for several PEtab experiments, which differ only in the values of its controls.
+
+An id that the conditions set to plain numbers is a control itself. Anything else is picked inside the model, by the
+number of the experiment. An id that the model changes, or whose new value depends on the state, is set by an event.
+"""
+
+import math
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
+
+from pyoed.errors import InputError
+from pyoed.formats.petab.contents import Contents
+from pyoed.formats.petab.courses import Course, Period, file_value
+from pyoed.formats.petab.maths import TIME, call, cases, ids_of, number_of, symbol, with_ids
+from pyoed.formats.sbml.model import SBMLModel
+from pyoed.formats.sbml.network import Formula, Trigger, constant
+from pyoed.formats.sbml.roles import varying
+
+NUMBER = "experiment number"  # from 1; it is 0 during the pre-equilibration
+BEFORE = "pre-equilibration number"  # the same number, but kept during the pre-equilibration
+
+
+class Assembly:
+    """`varied` are ids that must become controls, even if all courses give them one value."""
+
+    def __init__(self, contents: Contents, courses: Mapping[str, Course], varied: Collection[str] = ()) -> None:
+        self.contents, self.names, self._file = contents, list(courses), contents.network
+        self.t0 = min(course.start for course in courses.values())
+        self.equilibrates = any(course.before for course in courses.values())
+        self._given, self._courses = list(courses.values()), [self._padded(course) for course in courses.values()]
+        self._values: dict[str, list[float]] = {}  # by control, for each course
+        self._levels: dict[str, float] = {}  # by control, during the pre-equilibration
+        self._initials, self._assignments = dict(self._file.initials), dict(self._file.assignments)
+        self._later: dict[str, list[list[Formula | None]]] = {}  # by id, course and step after the first
+        self.control_of: dict[str, str] = {}
+        """By id, the control that sets it at the start."""
+        targets = [name for course in self._courses for step in course.steps for name in step.settings]
+        for name in dict.fromkeys([*targets, *varied]):
+            table = [[step.settings.get(name) for step in course.steps] for course in self._courses]
+            for label, row in zip(self.names, table, strict=True):
+                row[0] = row[0] or file_value(self._file, name)
+                if row[0] is None:
+                    raise self._file.refusal(f"{name!r} has no value at the start of {label!r}. Give it one.")
+            (self._as_state if self._is_state(name, table) else self._as_input)(name, table, name in varied)
+        if contents.files.version == 1 or all(len(course.steps) == 1 for course in self._courses):
+            self._follow_inputs({*targets, *varied} - self._later.keys())
+
+    def _padded(self, course: Course) -> Course:
+        """The course from the common start on. Where it has not begun, it waits under its first settings."""
+        steps = list(course.periods)
+        if course.start > self.t0:
+            steps.insert(0, Period(self.t0))
+        if self.equilibrates:
+            steps.insert(0, course.before or Period(-math.inf))
+        if course.before is None and steps[0] is not course.periods[0]:
+            steps = [replace(steps[0], settings=course.periods[0].settings), *steps[1:]]
+            steps[-len(course.periods)] = Period(course.start)
+        return Course(tuple(steps[self.equilibrates :]), steps[0] if self.equilibrates else None)
+
+    def among(self, courses: Iterable[int], control: str = NUMBER) -> Formula:
+        """Whether the experiment is one of these, counted from 0."""
+        return call("or", *(call("eq", symbol(control), index + 1) for index in courses))
+
+    def pick(self, formulas: Sequence[Formula | None], control: str = NUMBER) -> Formula:
+        """The formula of each course in its experiment. None takes any."""
+        groups: dict[Formula, list[int]] = {}
+        for index, formula in enumerate(formulas):
+            if formula is not None:
+                groups.setdefault(formula, []).append(index)
+        usual = max(groups, key=lambda formula: len(groups[formula]))
+        return cases(((each, self.among(own, control)) for each, own in groups.items() if each != usual), usual)
+
+    def _is_state(self, name: str, table: list[list[Formula | None]]) -> bool:
+        network, quantity, changed = self._file, self._file.quantities[name], self._file.changed
+        formulas = [formula for row in table for formula in row if formula]
+        return (
+            name in changed
+            or (quantity.is_concentration and quantity.compartment in {*changed, *network.assignments})
+            or (quantity.kind == "compartment" and any(formula for row in table for formula in row[1:]))
+            or any(TIME[0] in each or not ids_of(each) <= self.contents.parameters.keys() for each in formulas)
+        )
+
+    def _control(self, name: str, control: str, formulas: Sequence[Formula | None], varied: bool) -> bool:
+        """Make a control of these values, if they are numbers that differ or may be varied."""
+        numbers = [number for number in map(number_of, formulas) if number is not None and math.isfinite(number)]
+        if len(numbers) < len(formulas) or (len(set(numbers)) == 1 and not varied):
+            return False
+        self._values[control], self.control_of[name] = numbers, control
+        return True
+
+    def _as_input(self, name: str, table: list[list[Formula | None]], varied: bool) -> None:
+        befores, running = [row[0] for row in table], []
+        for course, row in zip(self._courses, table, strict=True):
+            first = row[self.equilibrates] or row[0] or ()
+            changes = zip(row[self.equilibrates + 1 :], course.periods[1:], strict=True)
+            later = [(value, call("geq", TIME, period.time)) for value, period in changes if value]
+            running.append(cases(reversed(later), first))
+        self._initials.pop(name, None)
+        level = number_of(befores[0]) if len(set(befores)) == 1 else None
+        if (level is not None or not self.equilibrates) and self._control(name, name, running, varied):
+            self._levels |= {name: level} if self.equilibrates and level is not None else {}
+            return
+        formula = self.pick(running)
+        if self.equilibrates and len({*befores, *running}) > 1:
+            formula = cases([(self.pick(befores, BEFORE), call("eq", symbol(NUMBER), 0))], formula)
+        is_fixed = TIME[0] not in formula and ids_of(formula).isdisjoint((NUMBER, BEFORE))
+        (self._initials if is_fixed else self._assignments)[name] = formula
+
+    def _as_state(self, name: str, table: list[list[Formula | None]], varied: bool) -> None:
+        control, opening = f"initial {name}", int(self.equilibrates)
+        if self._control(name, control, [row[opening] for row in table], varied):
+            table = [[*row[:opening], symbol(control), *row[opening + 1 :]] for row in table]
+        self._initials[name] = self.pick([row[0] for row in table], BEFORE if self.equilibrates else NUMBER)
+        self._later[name] = [row[1:] for row in table]
+
+    def _follow_inputs(self, inputs: set[str]) -> None:
+        """Let a constant whose initial assignment reads an input follow it, so that no state need keep its value.
+
+        That changes nothing within one period. After a pre-equilibration, version 1 works such constants out anew.
+        """
+        network = self._file
+        moving = varying(network, network.changed | self._later.keys())
+        formulas = {
+            name: formula
+            for name, formula in self._initials.items()
+            if network.quantities[name].kind == "parameter"
+            and not (name in inputs or name in self.contents.parameters or TIME[0] in formula)
+            and moving.isdisjoint((name, *ids_of(formula)))
+        }
+        following = varying(replace(network, assignments=network.assignments | formulas), inputs)
+        for name in (name for name in formulas if name in following):
+            self._assignments[name] = self._initials.pop(name)
+
+    def _events(self) -> list[Trigger]:
+        """One for the second step of all courses, one for the third, and so on."""
+        events = []
+        for step in range(max(len(course.steps) for course in self._courses) - 1):
+            times = [course.steps[step + 1].time if step + 1 < len(course.steps) else None for course in self._courses]
+            new = {}
+            for name, table in self._later.items():
+                values = [(row[step] or symbol(name)) if step < len(row) else None for row in table]
+                if (formula := self.pick(values)) != symbol(name):
+                    new[name] = formula
+            if self.equilibrates and step == 0:
+                due = call("gt", symbol(NUMBER), 0)
+            else:
+                due = self.pick([constant(0) if time is None else call("geq", TIME, time) for time in times])
+            if new:
+                events.append(
+                    Trigger("a change of conditions", due, self._resized(new), None, None, False, True, False)
+                )
+        return events
+
+    def _resized(self, new: dict[str, Formula]) -> dict[str, Formula]:
+        """An SBML event that resizes a compartment keeps the amounts in it, but PEtab keeps the concentrations."""
+        found = dict(new)
+        for name, species in self._file.quantities.items():
+            is_input = name in self._assignments or name in self._values
+            if species.is_concentration and species.compartment in new and not is_input:
+                growth = call("divide", new[species.compartment], symbol(species.compartment))
+                found[name] = call("times", new.get(name, symbol(name)), growth)
+        return found
+
+    def _gate(self) -> Formula:
+        """Zero while a course waits: for the pre-equilibration of others, or for its own start."""
+        gate = self.pick([constant(1) if c.start == self.t0 else call("geq", TIME, c.start) for c in self._given])
+        if gate != constant(1):
+            functions = [function.body for function in self._file.functions.values()]
+            if self._file.events or any(
+                TIME[0] in each for each in (*functions, *(f for _, f in self._file.formulas()))
+            ):
+                raise InputError(
+                    f"In {self.contents.files.path}, the experiments start at different times, and the model has "
+                    "events or reads the time. pyoed cannot model both. Start them all at the earliest time."
+                )
+        if not self.equilibrates or all(course.before for course in self._given) and gate == constant(1):
+            return gate
+        runs = self.pick([constant(course.before is not None) for course in self._given], BEFORE)
+        return cases([(runs, call("eq", symbol(NUMBER), 0))], gate)
+
+    def build(self, outputs: Iterable[Formula]) -> tuple[SBMLModel, dict[str, dict[str, float]]]:
+        """The model on which `outputs` can be read, and the values of its controls in each experiment."""
+        events, gate, file = self._events(), self._gate(), self._file
+        network = replace(file, initials=self._initials, assignments=self._assignments, events=events + file.events)
+        if gate != constant(1):
+            network.rates = {name: cases([(rate, gate)], constant(0)) for name, rate in file.rates.items()}
+            network.changes = {
+                name: [(reaction, call("times", share, gate)) for reaction, share in changes]
+                for name, changes in file.changes.items()
+            }
+        used = {name for each in (*outputs, *(formula for _, formula in network.formulas())) for name in ids_of(each)}
+        numbers = [index + 1.0 for index in range(len(self.names))]
+        values = self._values | {name: numbers for name in (NUMBER, BEFORE) if name in used}
+        levels = self._levels | ({NUMBER: 0} if NUMBER in values else {}) if self.equilibrates else None
+        network = with_ids(network, values)
+        model = SBMLModel(network, self.contents.estimated, list(values), t0=self.t0, equilibrate=levels)
+        if events:
+            self._check_events(model, len(events))
+        return model, {name: {key: row[j] for key, row in values.items()} for j, name in enumerate(self.names)}
+
+    def _check_events(self, model: SBMLModel, own: int) -> None:
+        """PEtab changes the conditions first, and only then looks at the model's own events."""
+        for source, event in zip(self._file.events, model.events[own:], strict=True):
+            timed = any(node.kind in ("t", "u") for node in event.when.nodes.values())
+            if any(each.priority for each in self._file.events) or (timed and event.reads_at_trigger):
+                raise self._file.refusal(
+                    f"{source.label} has a priority, or takes values from the time of its trigger, while conditions "
+                    "change the state. pyoed cannot order the two. Remove the priority and useValuesFromTriggerTime."
+                )

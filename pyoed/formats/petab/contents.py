@@ -1,0 +1,128 @@
+"""All that the files of a PEtab problem say, in one form for both versions."""
+
+import math
+import warnings
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from pyoed.errors import InputError, PyOEDWarning
+from pyoed.formats.petab.courses import Conditions, Course, Period, read_experiments
+from pyoed.formats.petab.files import Files, Row, read_files, read_rows
+from pyoed.formats.petab.maths import Vocabulary, symbol, with_ids
+from pyoed.formats.petab.observations import Measurement, Observable, read_measurement, read_observables
+from pyoed.formats.petab.parameters import Parameter, read_parameters
+from pyoed.formats.sbml.network import Network, constant
+from pyoed.messages import unknown
+
+_SIMULATED, _BEFORE = "simulationConditionId", "preequilibrationConditionId"
+
+
+@dataclass(frozen=True)
+class Contents:
+    files: Files
+    network: Network  # with the parameter table's ids, and the values of those that are not estimated
+    parameters: dict[str, Parameter]
+    conditions: Conditions
+    courses: dict[str, Course]  # also those without measurements
+    observables: dict[str, Observable]
+    measurements: list[Measurement]
+
+    @property
+    def estimated(self) -> list[str]:
+        return [name for name, parameter in self.parameters.items() if parameter.prior is not None]
+
+    @property
+    def measured(self) -> dict[str, Course]:
+        return {each.experiment: self.courses[each.experiment] for each in self.measurements}
+
+    @property
+    def ids(self) -> set[str]:
+        """All that have a meaning."""
+        return {*self.network.quantities, *self.conditions.settings, *self.courses, *self.observables}
+
+    def horizon(self, name: str, times: Iterable[float]) -> float:
+        """The end of an experiment that is read at these times. It sets the scale of time for a steady state."""
+        start, finite = self.courses[name].start, [time for time in times if time < math.inf]
+        if max(finite, default=start) <= start:
+            finite = [each.time for each in self.measurements if start < each.time < math.inf]
+        return max(finite, default=start + 1)
+
+
+def read_contents(path: Path) -> Contents:
+    files = read_files(path)
+    from pyoed.formats.sbml.extraction import read_network  # libsbml is there by now
+
+    parameters = read_parameters(files)
+    network, aliases = _with_parameters(read_network(files.model), parameters, files)
+    vocabulary = Vocabulary(network, aliases)
+    conditions, observables = Conditions(files, vocabulary, parameters), read_observables(files, vocabulary)
+    required = ("observableId", "time", "measurement", _SIMULATED if files.version == 1 else "experimentId")
+    rows = read_rows(files.tables["measurement"], required, (_BEFORE, "observableParameters", "noiseParameters"))
+    courses, names = (
+        _first_courses(rows, conditions) if files.version == 1 else _second_courses(rows, conditions, files)
+    )
+    measurements, empty = [], []
+    for row, name in zip(rows, names, strict=True):
+        found = read_measurement(row, name, observables, vocabulary)
+        if found.time < courses[name].start:
+            raise row.refusal(f"the time {found.time:g} is before the start, {courses[name].start:g}. Correct it.")
+        if math.isnan(found.value):
+            empty.append(row)
+        else:
+            measurements.append(found)
+    if not measurements:
+        raise InputError(f"{path} has no measurements. Add some, or state a Problem on the model from read_sbml.")
+    if empty:
+        text = f"{len(empty)} measurement(s) have no value and are left out. The first is in {empty[0].place}."
+        warnings.warn(text, PyOEDWarning, stacklevel=3)
+    return Contents(files, network, parameters, conditions, courses, observables, measurements)
+
+
+def _with_parameters(model: Network, parameters: dict[str, Parameter], files: Files) -> tuple[Network, dict[str, str]]:
+    """Also the mapping table's other names for the model's ids."""
+    aliases, initials = {}, dict(model.initials)
+    for row in read_rows(files.tables["mapping"], ("petabEntityId", "modelEntityId")):
+        if row["modelEntityId"] not in ("", name := row.id("petabEntityId")):
+            if name in model.quantities or name in aliases:
+                raise row.refusal(f"{name!r} has a meaning already. Choose another petabEntityId.")
+            with row.blamed("modelEntityId"):
+                aliases[name] = model.find(row["modelEntityId"])
+    for name, parameter in parameters.items():
+        if aliases.get(name, name) in model.assignments:
+            raise InputError(f"{parameter.place}: {name!r} is computed by a rule of the model. Remove the row.")
+        if name in aliases:
+            initials[aliases.pop(name)] = symbol(name)
+        if parameter.prior is None:
+            initials[name] = constant(parameter.nominal)
+    return replace(with_ids(model, parameters), initials=initials), aliases
+
+
+def _first_courses(rows: list[Row], conditions: Conditions) -> tuple[dict[str, Course], list[str]]:
+    """The courses, and that of each row. One is named after its condition, and its pre-equilibration if need be.
+
+    A condition that no row uses follows the pre-equilibration that all rows share, if there is one.
+    """
+    pairs = [(row.id(_SIMULATED), row[_BEFORE]) for row in rows]
+    distinct = dict(zip(pairs, rows, strict=True))
+    uses, befores = Counter(condition for condition, _ in distinct), {before for _, before in distinct}
+    for name in conditions.settings:
+        if name not in uses and name not in befores:
+            distinct[name, min(befores) if len(befores) == 1 else ""] = Row(f"The condition {name!r}", {})
+    names = {pair: f"{pair[0]} after {pair[1]}" if uses[pair[0]] > 1 and pair[1] else pair[0] for pair in distinct}
+    return {names[pair]: conditions.course(row, *pair) for pair, row in distinct.items()}, [names[p] for p in pairs]
+
+
+def _second_courses(rows: list[Row], conditions: Conditions, files: Files) -> tuple[dict[str, Course], list[str]]:
+    """The same for version 2, where a row without an experiment reads the model as it is."""
+    courses, plain = read_experiments(files, conditions), "default"
+    while plain in courses:
+        plain += "_"
+    for row in rows:
+        if row[_BEFORE]:
+            raise row.refusal(f"{_BEFORE} belongs to PEtab version 1. Give the experiment a period at the time -inf.")
+        if row["experimentId"] and row["experimentId"] not in courses:
+            raise row.refusal(unknown("experiment", row["experimentId"][:60], courses)[:600])
+    names = [row["experimentId"] or plain for row in rows]
+    return courses | ({plain: Course((Period(0.0),))} if plain in names else {}), names

@@ -1,0 +1,225 @@
+"""What the next experiments of a study may be: their conditions, observables and times."""
+
+import math
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from statistics import median_low
+
+import numpy as np
+
+from pyoed.arrays import Array
+from pyoed.errors import InputError
+from pyoed.formats.petab.assembly import Assembly
+from pyoed.formats.petab.contents import Contents
+from pyoed.formats.petab.courses import Course
+from pyoed.formats.petab.maths import number_of
+from pyoed.formats.petab.observations import Measurement
+from pyoed.formats.petab.readouts import Readout, sensor_names
+from pyoed.formats.sbml.network import constant
+from pyoed.messages import listed, unknown
+from pyoed.problem.control import Control
+from pyoed.problem.experiment import Experiment
+from pyoed.problem.prior import Prior
+from pyoed.problem.problem import Problem
+
+_STEPS = 20  # at least so many even candidate times, and at most so many of those that were measured
+_USUAL_CHOICE = 3  # experiments
+_FAINT = 0.1  # under a logarithm, a reading tells nothing below this share of the least that was ever measured
+
+
+@dataclass(frozen=True)
+class Wishes:
+    """What the user allows. None leaves it to what was measured so far."""
+
+    budget: float
+    times: Sequence[float] | None = None
+    observables: Sequence[str] | None = None
+    conditions: Sequence[str] | None = None
+    vary: Mapping[str, tuple[float, float] | None] = field(default_factory=dict)
+    choose: int | None = None
+    replicates: int | None = None
+
+
+class Offer:
+    """The candidates for the next experiments. Each is a copy of one of the study's, under a new id.
+
+    Attributes:
+        bases: by candidate, the experiment that it copies.
+        examples: by sensor, a measurement with its observable and overrides.
+        varied: by the name that the user gave, the control that sets it.
+    """
+
+    def __init__(self, contents: Contents, wishes: Wishes) -> None:
+        self.contents, self.wishes = contents, wishes
+        for name in (name for name in wishes.observables or () if name not in contents.observables):
+            raise InputError(unknown("observable", name, contents.observables))
+        ids = {name: _variable(contents, name) for name in wishes.vary}
+        self.bases = self._bases(ids.values())
+        assembly = Assembly(contents, {name: contents.courses[base] for name, base in self.bases.items()}, ids.values())
+        for name in (name for name, own in ids.items() if own not in assembly.control_of):
+            raise InputError(
+                f"{name!r} cannot be varied: in some of the conditions it is not one plain number from the start on, "
+                "or their pre-equilibrations differ in it. Choose conditions in which it is."
+            )
+        self.varied = {name: assembly.control_of[own] for name, own in ids.items()}
+        self._ranges = {self.varied[name]: Control(*self._range(name, own)) for name, own in ids.items()}
+        self._times = {name: self._candidate_times(base) for name, base in self.bases.items()}
+        self.examples, self._sensors = self._choose_sensors()
+        self._readouts = {
+            name: Readout.of(contents.observables[each.observable], each.overrides)
+            for name, each in self.examples.items()
+        }
+        formulas = [formula for each in self._readouts.values() for formula in (each.output, each.sigma)]
+        self.model, self._controls = assembly.build(formulas)
+
+    def _bases(self, varied: Collection[str]) -> dict[str, str]:
+        contents, wishes = self.contents, self.wishes
+        names = [base for name in wishes.conditions or contents.measured for base in _named(contents, name)]
+        names, taken = list(dict.fromkeys(names)), contents.ids
+        if not varied:
+            return {_new_id(f"next_{base.replace(' ', '_')}", taken): base for base in names}
+        distinct: dict[str, str] = {}
+        for base in names:
+            distinct.setdefault(repr(_apart_from(contents.courses[base], varied)), base)
+        copies = math.ceil((wishes.choose or _USUAL_CHOICE) / len(distinct))
+        bases = [base for base in distinct.values() for _ in range(copies)]
+        return {_new_id(f"next_{number}", taken): base for number, base in enumerate(bases, 1)}
+
+    def _range(self, name: str, own: str) -> tuple[float, float]:
+        if (given := self.wishes.vary[name]) is not None:
+            return given
+        values = {number_of(settings.get(own)) for settings in self.contents.conditions.settings.values()}
+        if len(numbers := sorted(value for value in values if value is not None)) < 2:
+            raise InputError(f"The conditions give {name!r} no range. State one, as in {name}=0:10.")
+        return numbers[0], numbers[-1]
+
+    def _rows(self, base: str) -> list[Measurement]:
+        """The measurements of an experiment or, if it has none, all."""
+        return [each for each in self.contents.measurements if each.experiment == base] or self.contents.measurements
+
+    def _candidate_times(self, base: str) -> Array:
+        start = self.contents.courses[base].start
+        if self.wishes.times is not None:
+            if len(times := np.unique([time for time in self.wishes.times if time >= start])) == 0:
+                raise InputError(f"No candidate time is at or after {start:g}, when {base!r} starts. Give later ones.")
+            return times
+        measured = np.unique([each.time for each in self._rows(base) if each.time >= start] or [start])
+        if (measured == np.inf).all():
+            return measured
+        end = self.contents.horizon(base, measured)
+        unit = 10.0 ** math.floor(math.log10((end - start) / _STEPS))
+        step = max(factor * unit for factor in (1, 2, 5) if factor * unit <= (end - start) / _STEPS * (1 + 1e-9))
+        even = start + step * np.arange(1, math.floor((end - start) / step + 1e-9) + 1)
+        kept = measured[np.unique(np.linspace(0, len(measured) - 1, _STEPS).round().astype(int))]
+        rounded = [float(f"{time:.12g}") for time in even]
+        return np.union1d(kept, [time for time in rounded if np.abs(kept - time).min() > step / 4])
+
+    def _choose_sensors(self) -> tuple[dict[str, Measurement], dict[str, list[str]]]:
+        """An example of each sensor, and the sensors of each candidate."""
+        examples: dict[object, Measurement] = {}
+        keys: dict[str, list[object]] = {}
+        for name, base in self.bases.items():
+            own = self._rows(base)
+            for observable in dict.fromkeys(self.wishes.observables or [each.observable for each in own]):
+                rows = [each for each in own if each.observable == observable] or self._measured(observable)
+                key = Counter(map(_assay, rows)).most_common(1)[0][0]
+                if key not in examples:
+                    examples[key] = _typical([each for each in self._measured(observable) if _assay(each) == key])
+                keys.setdefault(name, []).append(key)
+        names = dict(zip(examples, sensor_names(list(examples.values())), strict=True))
+        sensors = {name: [names[key] for key in own] for name, own in keys.items()}
+        return {names[key]: each for key, each in examples.items()}, sensors
+
+    def _measured(self, observable: str) -> list[Measurement]:
+        rows = [each for each in self.contents.measurements if each.observable == observable]
+        if not rows and any(self.contents.observables[observable].placeholders):
+            raise InputError(
+                f"{observable!r} has placeholders, and no measurement says what they stand for. "
+                "Write their values into its formulas."
+            )
+        return rows or [Measurement("", observable, math.nan, 0.0, ((), ()), ())]
+
+    def problem(self, prior: Prior, names: Sequence[str] | None = None) -> Problem:
+        """The choice among the candidates, or among those of these `names`."""
+        names, wishes, experiments = list(names or self.bases), self.wishes, {}
+        choose = min(wishes.choose or _USUAL_CHOICE, len(names))
+        room = sorted(len(self._times[name]) * len(self._sensors[name]) for name in names)[-choose:]
+        replicates = wishes.replicates or min(max(math.ceil(wishes.budget / sum(room)), 1), 10)
+        sensors = {}
+        for sensor in dict.fromkeys(sensor for name in names for sensor in self._sensors[name]):
+            least = _FAINT * min(each.value for each in self._measured(self.examples[sensor].observable))
+            readout = self._readouts[sensor].guarded(self.model, constant(0), *([least] if least > 0 else []))
+            sensors[sensor] = readout.sensor(self.model, replicates)
+        for name in names:
+            times, controls = self._times[name], dict[str, Control | float](self._controls[name]) | self._ranges
+            horizon = self.contents.horizon(self.bases[name], times)
+            experiments[name] = Experiment(controls, self._sensors[name], times, horizon=horizon)
+        return Problem(
+            *(self.model, prior, sensors, self._times[names[0]], wishes.budget),
+            reference="central",
+            experiments=experiments,
+            choose=choose if choose < len(names) else None,
+        )
+
+    def describe(self, name: str) -> str:
+        """What is done in a candidate, in the words of the condition table."""
+        course, texts, parts = self.contents.courses[self.bases[name]], self.contents.conditions.texts, []
+        for step in course.steps:
+            cells = {target: text for condition in step.conditions for target, text in texts[condition].items()}
+            cells |= dict.fromkeys(self.varied if step is course.periods[0] else (), "the value in the steps")
+            when = "Until the steady state" if step is course.before else f"From t = {step.time:g}"
+            values = ", ".join(f"{target} = {text}" for target, text in cells.items())
+            parts.append(f"{when}: {values or 'no change to the model'}.")
+        return " ".join([f"{name} {'varies' if self.varied else 'repeats'} {self.bases[name]}.", *parts])
+
+
+def _named(contents: Contents, name: str) -> list[str]:
+    """The experiment of that name, or those that apply the condition of that name."""
+    using = [key for key, course in contents.courses.items() if any(name in each.conditions for each in course.periods)]
+    if name not in contents.courses and not using:
+        raise InputError(unknown("condition or experiment", name, contents.courses))
+    return [name] if name in contents.courses else using
+
+
+def _variable(contents: Contents, name: str) -> str:
+    if name in contents.parameters:
+        raise InputError(f"{name!r} is in the parameter table, so no condition can vary it. Move it to the conditions.")
+    if (own := contents.conditions.id_of(name)) in contents.network.assignments:
+        inputs = dict.fromkeys(target for cells in contents.conditions.texts.values() for target in cells)
+        raise InputError(f"{name!r} is computed by a rule of the model. The conditions set: {listed(inputs)}.")
+    return own
+
+
+def _new_id(wanted: str, taken: set[str]) -> str:
+    """Adds it to `taken`."""
+    name, number = wanted, 1
+    while name in taken:
+        name = f"{wanted}_{(number := number + 1)}"
+    taken.add(name)
+    return name
+
+
+def _apart_from(course: Course, varied: Collection[str]) -> list[object]:
+    def rest(step: object, settings: Mapping[str, object]) -> list[object]:
+        return [pair for pair in sorted(settings.items()) if pair[0] not in varied or step is not course.periods[0]]
+
+    return [(step.time, rest(step, step.settings)) for step in course.steps]
+
+
+def _assay(measurement: Measurement) -> tuple[object, ...]:
+    """All that makes up a kind of reading, but the numbers in its noise."""
+    count = len(measurement.texts[0])
+    noise = (each if number_of(each) is None else None for each in measurement.overrides[count:])
+    return measurement.observable, *measurement.overrides[:count], *noise
+
+
+def _typical(rows: list[Measurement]) -> Measurement:
+    """The first of some measurements of one kind, with the median of each number in the noise."""
+    first, count = rows[0], len(rows[0].texts[0])
+    overrides, texts = list(first.overrides), list(first.texts[1])
+    for place in range(count, len(overrides)):
+        if number_of(overrides[place]) is not None:
+            middle = median_low(each.overrides[place][0].number for each in rows)
+            overrides[place], texts[place - count] = constant(middle), repr(middle)
+    return replace(first, texts=(first.texts[0], tuple(texts)), overrides=tuple(overrides))

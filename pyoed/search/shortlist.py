@@ -1,0 +1,32 @@
+"""A few of many possible experiments, for a search that cannot afford them all."""
+
+import numpy as np
+
+from pyoed.problem.problem import Problem
+from pyoed.problem.sampling import generator
+from pyoed.simulation.simulator import Simulator
+
+_DRAWS = 24
+_STREAM = 30
+
+
+def most_telling(problem: Problem, count: int, seed: int, engine: str) -> list[str]:
+    """The experiments whose readings the prior leaves most open, in units of their noise, in the problem's order.
+
+    Each counts by its best reading of each sensor, with free controls in the middle of their range.
+    """
+    nodes, rules = problem.belief.draw(_DRAWS, generator(seed, _STREAM)), problem.schedule_rules
+    simulator, noise = Simulator(problem, engine), problem.noise
+    readings = simulator.readings(nodes, problem.control_rules.middle, problem.candidates, strict=False)
+    usable = np.isfinite(readings).all(axis=(0, 1))
+    readings = (
+        readings[:, :, usable]
+        if usable.any()
+        else simulator.readings(nodes, problem.control_rules.middle, problem.candidates)
+    )
+    centre = np.median(readings, axis=2)
+    spread = (noise.weighted(centre, readings - centre[:, :, None]) ** 2).mean(axis=2)
+    gains = np.log1p(spread @ (noise.sensor[:, None] == np.arange(len(problem.columns)))) * rules.allowed
+    names = list(problem.parts)
+    scores = np.array([gains[rules.rows(number)].max(axis=0).sum() for number in range(len(names))])
+    return [names[number] for number in np.sort(np.argsort(-scores, kind="stable")[:count])]

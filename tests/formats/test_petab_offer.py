@@ -1,0 +1,73 @@
+"""A study's next experiments, and their tables."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from petab_writer import write_petab
+
+import pyoed
+from pyoed.formats.petab.offer import Offer, Wishes
+from pyoed.formats.petab.writing import write_tables
+from pyoed.search.shortlist import most_telling
+
+PRIOR = pyoed.Prior.lognormal({"k": 0.5}, sd=0.2)
+STUDIES = {
+    1: {
+        "condition": "conditionId feed S | rest 4 - | a 1 5 | b 2 6 | spare 3 7",
+        "observable": "observableId observableFormula noiseFormula | y observableParameter1_y*S noiseParameter1_y",
+        "measurement": "observableId preequilibrationConditionId simulationConditionId time measurement "
+        "observableParameters noiseParameters | y rest a 1 2 k 0.1 | y rest a 2 2 k 0.2 | y rest b 4 2 k 0.9",
+    },
+    2: {
+        "condition": "conditionId targetId targetValue | rest feed 4 | c feed 2 | more S S+1",
+        "experiment": "experimentId time conditionId | a -inf rest | a 0 c | a 0.5 more | b -inf rest | b 0 -",
+    },
+}
+
+
+def is_valid(path, version):
+    import petab.v1
+    import petab.v2
+
+    if version == 1:
+        return not petab.v1.lint_problem(petab.v1.Problem.from_yaml(path))
+    return not petab.v2.Problem.from_yaml(path).validate().has_errors()
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("vary", [{}, {"feed": (0.0, 9.0), "S": (1.0, 2.0)}], ids=["chosen", "varied"])
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_new_tables_are_valid_and_mean_what_was_designed(tmp_path, version, vary):
+    contents = pyoed.read_petab(write_petab(tmp_path, version, **STUDIES[version])).contents
+    offer = Offer(contents, Wishes(6, vary={"feed": vary["feed"]} if vary and version == 2 else vary))
+    problem = offer.problem(PRIOR)
+    design = pyoed.even_design(problem)
+    path = write_tables(offer, design, tmp_path / "plan")
+    table = pd.read_csv(path.with_name("measurements.tsv"), sep="\t")
+    table.assign(measurement=1.0).to_csv(path.with_name("measurements.tsv"), sep="\t", index=False)
+    assert is_valid(path, version)
+    read = pyoed.read_petab(path).simulate().tail(len(table))
+    planned = pyoed.simulate(problem, design, {"k": 0.5})
+    assert len(table) == 6 and list(read["experiment"]) == list(planned["experiment"])
+    np.testing.assert_allclose(read["simulation"], planned["value"], rtol=1e-5)
+    assert set(read["sigma"]) == {0.2 if version == 1 else 0.5}
+
+
+def test_the_defaults_follow_what_was_measured(tmp_path):
+    contents = pyoed.read_petab(write_petab(tmp_path, **STUDIES[1])).contents
+    parts = Offer(contents, Wishes(6)).problem(PRIOR).parts
+    assert list(parts) == ["next_a", "next_b"]
+    np.testing.assert_allclose(parts["next_b"].times, np.arange(1, 21) / 5)
+    spare = Offer(contents, Wishes(6, conditions=["spare"], times=[1])).problem(PRIOR)
+    assert spare.sensors["y"].replicates == 6
+    assert pyoed.simulate(spare, pyoed.even_design(spare), {"k": 0.5})["value"][0] == pytest.approx(
+        3 + np.exp(-0.5) / 2
+    )
+
+
+def test_the_shortlist_keeps_the_experiments_that_the_parameter_moves_most(tmp_path):
+    rows = " | ".join(f"y {name} 9 1" for name in "abcd")
+    tables = {"condition": "conditionId feed | a 1 | b 9 | c 0 | d 5"}
+    tables["measurement"] = f"observableId simulationConditionId time measurement | {rows}"
+    problem = Offer(pyoed.read_petab(write_petab(tmp_path, **tables)).contents, Wishes(2)).problem(PRIOR)
+    assert most_telling(problem, 2, 0, "auto") == ["next_b", "next_d"]
