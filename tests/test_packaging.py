@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tomllib
@@ -76,3 +77,24 @@ def test_the_requirements_rule_out_what_cannot_work():
     there = [need for need in needs if need.marker is None or need.marker.evaluate(intel_mac)]
     for name, version in [("casadi", "3.7.2"), ("numba", "0.63.0"), ("llvmlite", "0.46.0")]:
         assert any(need.name == name and version not in need.specifier for need in there)
+
+
+def design_in(site, out, hidden=()):
+    """`pyoed design` on a copy of the example. Gives its exit code and what it printed."""
+    shutil.copytree(ROOT / "examples" / "kinase", out.parent / "kinase")
+    words = ["design", str(out.parent / "kinase" / "problem.yaml"), "--budget", "3", "--out", str(out)]
+    code = f"sys.modules.update(dict.fromkeys({hidden!r})); sys.stderr = sys.stdout\n"
+    code += f"import pyoed.cli; assert pyoed.__file__.startswith({str(site)!r})\n"
+    lines = run_in(site, code + f"print(pyoed.cli.main({[*words, '--time-limit', '5']!r}))")
+    return int(lines[-2]), "\n".join(lines)
+
+
+def test_the_wheel_plans_from_petab(installed, tmp_path):
+    pytest.importorskip("libsbml")
+    assert design_in(installed, tmp_path / "plan")[0] == 0
+    assert "What to do" in (tmp_path / "plan" / "report.html").read_text("utf-8")
+
+
+def test_without_the_extra_the_command_says_what_to_install(installed, tmp_path):
+    status, text = design_in(installed, tmp_path / "plan", ("petab", "libsbml", "yaml", "jsonschema", "referencing"))
+    assert status == 1 and 'pip install "pyoed[sbml]"' in text

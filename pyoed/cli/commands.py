@@ -8,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 import pyoed
+from pyoed.cli.design_flags import add_flags
 from pyoed.engines.selection import CHOICES
 
 _DEMO_EXPERIMENTS = 300
@@ -25,7 +26,10 @@ def _parser() -> argparse.ArgumentParser:
     reproduce.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder to write to")
     reproduce.add_argument("--quick", action="store_true", help="use small samples")
     reproduce.set_defaults(run=_reproduce)
-    for command in (demo, reproduce):
+    design = commands.add_parser("design", help="plan the next experiment of a PEtab problem or a Python file")
+    add_flags(design)
+    design.set_defaults(run=_design)
+    for command in (demo, reproduce, design):
         command.add_argument("--seed", type=int, default=0)
         command.add_argument("--engine", default="auto", choices=CHOICES)
     commands.add_parser("setup", help="install and precompile the Julia engine").set_defaults(run=_setup)
@@ -68,6 +72,12 @@ def _check_picture(path: Path) -> None:
         raise pyoed.InputError(f"--out must name a picture, such as demo.png or demo.pdf; got {str(path)!r}.")
     if not path.parent.is_dir():
         raise pyoed.InputError(f"The folder {str(path.parent)!r} does not exist. Create it, or give another --out.")
+
+
+def _design(options: argparse.Namespace) -> None:
+    from pyoed.cli.design import design
+
+    design(options)
 
 
 def _reproduce(options: argparse.Namespace) -> None:

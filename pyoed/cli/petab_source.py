@@ -1,0 +1,124 @@
+"""A problem from a PEtab study: its next experiments, under the posterior of its data."""
+
+import argparse
+import math
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from pyoed.cli.design_flags import flat
+from pyoed.cli.source import Source
+from pyoed.errors import InputError
+from pyoed.formats.petab.offer import Offer, Wishes
+from pyoed.formats.petab.study import read_petab
+from pyoed.formats.petab.writing import check_unused, write_tables
+from pyoed.formats.samples import read_samples
+from pyoed.inference.nearby import SAMPLES, posterior_near
+from pyoed.inference.update import update
+from pyoed.messages import listed
+from pyoed.numerics.deadline import limited
+from pyoed.problem.design import Design
+from pyoed.problem.prior import Prior, SamplePrior
+from pyoed.problem.problem import Problem
+from pyoed.problem.result import Result
+from pyoed.problem.status import Status
+from pyoed.progress import progress_bar
+from pyoed.search.shortlist import most_telling
+from pyoed.tables.writing import write_table
+
+_MOST_CANDIDATES = 12  # experiments, unless the user names them
+_HEADROOM = 1.5  # nats by which a gain must stay below the most that the samples can show
+
+
+class PEtab(Source):
+    def __init__(self, options: argparse.Namespace) -> None:
+        super().__init__(options)
+        if options.budget is None or options.budget < 1:
+            raise InputError("Say how many new readings there may be, as in --budget 12.")
+        self.study = study = read_petab(options.problem)
+        if not study.nominal:
+            raise InputError(f"{options.problem} estimates no parameter, so there is nothing to learn. Estimate some.")
+        times, observables, conditions = map(flat, (options.times, options.observables, options.conditions))
+        vary = dict(options.vary or ())
+        wishes = Wishes(options.budget, times, observables, conditions, vary, options.experiments, options.replicates)
+        self.offer, self._cautions = Offer(study.contents, wishes), list[str]()
+        self.prior = Prior.from_samples([dict.fromkeys(study.nominal, 1.0)])  # a stand-in
+        self.draft = self.offer.problem(self.prior)
+        self._notes = [f"The plan builds on the posterior of {len(study.data)} earlier measurements."]
+        if options.posterior:
+            self.prior = read_samples(options.posterior, list(study.nominal))
+            self._notes = [f"The plan builds on the samples in {options.posterior.name}."]
+
+    def check_unused(self) -> None:
+        check_unused(self.study.contents, self.options.out / "petab")
+
+    def learn(self, time_limit: float) -> bool:
+        study, options = self.study, self.options
+        if options.posterior:
+            return False
+        common, given = {"seed": options.seed, "engine": options.engine}, (study.problem, study.design, study.data)
+        print(
+            f"Finding the posterior of {len(study.nominal)} parameters from {len(study.data)} measurements.", flush=True
+        )
+        if options.search_bounds or not np.isfinite(list(study.nominal.values())).all():
+            found = update(*given, time_limit=time_limit, **common)
+            self.prior, interrupted = Prior.from_samples(found.sample(SAMPLES, options.seed)), False
+        else:
+            with limited(time_limit) as deadline, progress_bar("Posterior", 1) as bar:
+
+                def advance(share: float) -> None:
+                    bar.update(max(min(max(share, 1 - deadline.remaining / time_limit), 1) - bar.n, 0))
+
+                self.prior = found = posterior_near(*given, study.nominal, deadline=deadline, advance=advance, **common)
+            interrupted = deadline.interrupted
+        self._cautions += found.cautions
+        print(f"  From {found.method}, worth {found.effective_samples:,.0f} independent draws.", flush=True)
+        return interrupted or found.status is Status.INTERRUPTED
+
+    def problem(self) -> Problem:
+        options, offer = self.options, self.offer
+        problem, most = offer.problem(self.prior), max(_MOST_CANDIDATES, options.experiments or 0)
+        if len(offer.bases) <= most or options.conditions:
+            return problem
+        self._notes.append(
+            f"Of the {len(offer.bases)} possible experiments, the search chose among the {most} whose outcome is "
+            "least certain."
+        )
+        return offer.problem(self.prior, most_telling(problem, most, options.seed, options.engine))
+
+    def write(self, design: Design) -> list[Path]:
+        written = [write_tables(self.offer, design, self.options.out / "petab")]
+        if isinstance(self.prior, SamplePrior) and not self.options.posterior:
+            table = pd.DataFrame(self.prior.values, columns=self.prior.names)
+            written.append(write_table(table, self.options.out / "posterior.csv"))
+        return written
+
+    def notes(self, design: Design) -> list[str]:
+        notes = [*self._notes, *map(self.offer.describe, design.experiments)]
+        for sensor in design.schedule["sensor"].unique():
+            example = self.offer.examples[sensor]
+            if given := [
+                f"{kind} parameters {'; '.join(texts)}"
+                for kind, texts in zip(("observable", "noise"), example.texts, strict=True)
+                if texts
+            ]:
+                notes.append(f"{sensor} is read as before, with the {' and the '.join(given)}.")
+        return notes
+
+    def warnings(self, result: Result) -> list[str]:
+        found, estimated = list(self._cautions), self.study.nominal
+        examples = [self.offer.examples[sensor] for sensor in result.design.schedule["sensor"].unique()]
+        if shared := sorted({text for each in examples for text in each.texts[0] if text in estimated}):
+            found.append(
+                f"The plan takes {listed(shared)} to have the same value in the new readings as in the old. If a new "
+                "gel or batch needs a scale of its own, the readings will tell less than is shown."
+            )
+        if isinstance(self.prior, SamplePrior) and result.criterion.startswith("eig"):
+            count = len(np.unique(self.prior.values, axis=0))
+            if count <= SAMPLES and result.value > math.log(count) - _HEADROOM:
+                found.append(
+                    f"The gain is near ln {count} = {math.log(count):.1f} nats, the most that {count} samples of the "
+                    "posterior can show. The true gain is larger, and plans that reach this level are hard to rank."
+                )
+        return found

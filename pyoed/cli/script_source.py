@@ -1,0 +1,83 @@
+"""A problem from a Python file, as the flags of `pyoed design` change it."""
+
+import argparse
+import runpy
+import sys
+import traceback
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pyoed.cli.design_flags import flat
+from pyoed.cli.source import Source
+from pyoed.errors import InputError
+from pyoed.formats.samples import read_samples
+from pyoed.messages import unknown
+from pyoed.problem.experiment import Experiment, as_experiments
+from pyoed.problem.problem import Problem
+
+
+class Script(Source):
+    """A Python file that defines `problem`. It is run, as any script would be."""
+
+    def __init__(self, options: argparse.Namespace) -> None:
+        super().__init__(options)
+        if options.vary or options.search_bounds:
+            raise InputError(
+                "--vary and --search-bounds are for PEtab. A Python problem states its controls and prior."
+            )
+        problem = _run(options.problem)
+        changes = {"budget": options.budget, "choose": options.experiments} | self._restricted(problem)
+        if options.experiments and problem.experiments is None:
+            changes |= {"choose": None, "experiments": options.experiments}
+        if options.posterior:
+            changes["prior"] = read_samples(options.posterior, problem.model.parameters)
+        changes = {name: value for name, value in changes.items() if value is not None}
+        self.draft = problem.replace(**changes) if changes else problem
+
+    def _restricted(self, problem: Problem) -> dict[str, Any]:
+        """The times, sensors and experiments that the flags leave."""
+        options = self.options
+        times, wanted, kept = flat(options.times), flat(options.observables), flat(options.conditions)
+        if not (times or wanted or kept or options.replicates):
+            return {}
+        arms, grid = {arm.name: arm for arm in problem.programme.arms}, np.unique(times) if times else None
+        known = {name for arm in arms.values() for name in arm.sensors}
+        for kind, names, choices in (("sensor", wanted, sorted(known)), ("experiment", kept, list(problem.parts))):
+            for name in (name for name in names or () if name not in choices):
+                raise InputError(unknown(kind, name, choices))
+
+        def chosen(sensors: Any) -> Any:
+            names = [name for name in sensors if name in (wanted or known)]
+            if not isinstance(sensors, dict):
+                return names
+            changes = {"replicates": options.replicates} if options.replicates else {}
+            return {name: sensors[name].replace(**changes) for name in names}
+
+        found = {"times": grid, "sensors": chosen(problem.sensors)}
+        if problem.experiments is not None:
+            experiments: dict[str, Experiment] = {}
+            for name, each in as_experiments(problem.experiments).items():
+                if name in (kept or arms) and chosen(list(arms[name].sensors)):
+                    own = each.sensors and chosen(each.sensors)
+                    experiments[name] = each.replace(sensors=own, times=None if times else each.times)
+            choose = options.experiments or problem.choose
+            found |= {"experiments": experiments, "choose": choose and min(choose, len(experiments))}
+        return found
+
+
+def _run(path: Path) -> Problem:
+    folder = str(path.resolve().parent)
+    sys.path.insert(0, folder)
+    try:
+        names = runpy.run_path(str(path), run_name=f"pyoed_{path.stem}")
+    except (Exception, SystemExit) as error:
+        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
+        raise InputError(f"{path}{f', line {lines[-1]}' if lines else ''}: {type(error).__name__}: {error}") from error
+    finally:
+        sys.path.remove(folder)
+    if not isinstance(names.get("problem"), Problem):
+        found = f"it is a {type(names['problem']).__name__}" if "problem" in names else "there is none"
+        raise InputError(f"{path} must define `problem = pyoed.Problem(...)` outside any function or guard; {found}.")
+    return names["problem"]

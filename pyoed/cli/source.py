@@ -1,0 +1,36 @@
+"""Where `pyoed design` gets its problem from."""
+
+import argparse
+from pathlib import Path
+
+from pyoed.problem.design import Design
+from pyoed.problem.problem import Problem
+from pyoed.problem.result import Result
+
+
+class Source:
+    """`draft` is the problem, perhaps under a stand-in for the prior, so that flags are checked before any work."""
+
+    draft: Problem
+
+    def __init__(self, options: argparse.Namespace) -> None:
+        self.options = options
+
+    def check_unused(self) -> None:
+        """Refuse to lose what was filled into the files that `write` would replace."""
+
+    def learn(self, time_limit: float) -> bool:
+        """Find the prior from earlier data. Says whether Ctrl-C cut that short."""
+        return False
+
+    def problem(self) -> Problem:
+        return self.draft
+
+    def write(self, design: Design) -> list[Path]:
+        return []
+
+    def notes(self, design: Design) -> list[str]:
+        return []
+
+    def warnings(self, result: Result) -> list[str]:
+        return []

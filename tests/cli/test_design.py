@@ -1,0 +1,128 @@
+"""`pyoed design`."""
+
+import os
+import shutil
+import signal
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pyoed
+from pyoed.cli import design, main, petab_source
+
+pytest.importorskip("libsbml")
+KINASE = Path(__file__).parent.parent.parent / "examples" / "kinase"
+SCRIPT = """
+import pyoed
+model = pyoed.Model(lambda t, x, u, p: [-p.k * x.y], {"y": 1}, ["k"])
+sensors = {"fine": pyoed.Sensor("y", 0.01), "rough": pyoed.Sensor("y", 0.1)}
+problem = pyoed.Problem(model, {"k": 0.5}, sensors, [0.5, 1, 4], 3)
+"""
+
+
+@pytest.fixture
+def here(tmp_path, monkeypatch):
+    """The report has tests of its own, so only its arguments are kept."""
+    shutil.copytree(KINASE, tmp_path / "kinase")
+    (tmp_path / "decay.py").write_text(SCRIPT)
+    monkeypatch.chdir(tmp_path)
+    seen = {}
+    monkeypatch.setattr(design, "report", lambda problem, result, path, **words: seen.update(words) or path)
+    return seen
+
+
+def run(text):
+    return main(["design", *text.split()])
+
+
+def test_a_python_problem_takes_the_flags(here):
+    assert run("decay.py --budget 1 --out plan --times 1:3:0.5 8 --observables rough --unit time=h") == 0
+    schedule = pyoed.load("plan/result.json").design.schedule
+    assert schedule[["time", "sensor"]].to_numpy().tolist() == [[2, "rough"]]  # at 1 / k
+    assert (
+        list(pd.read_excel("plan/protocol.xlsx")["time (h)"])
+        == list(pd.read_csv("plan/protocol.csv")["time (h)"])
+        == [2]
+    )
+
+
+def test_a_filled_protocol_is_never_replaced(here, capsys):
+    assert run("decay.py --out plan") == run("decay.py --out plan --budget 2") == 0
+    table = pd.read_csv("plan/protocol.csv").assign(value=0.25)
+    table.to_csv("plan/protocol.csv", index=False)
+    before = {path: path.read_bytes() for path in Path("plan").iterdir()}
+    assert run("decay.py --out plan") == 1 and "filled in" in capsys.readouterr().err
+    assert before == {path: path.read_bytes() for path in Path("plan").iterdir()}
+
+
+def test_one_round_leads_to_the_next(here, capsys):
+    flags = (
+        "--budget 4 --vary ligand=0.1:10 --experiments 2 --resolution ligand=0.1 --times 2,10,50 --criterion linearised"
+    )
+    assert run(f"kinase/problem.yaml --out plan {flags}") == 0
+    assert any("about the nominal values only" in text for text in here["warnings"])
+    table = pd.read_csv("plan/petab/measurements.tsv", sep="\t")
+    levels = pd.read_csv("plan/petab/conditions.tsv", sep="\t", index_col=0)["ligand"]
+    assert len(table) == 4 and table["measurement"].isna().all() and set(table["time"]) <= {2, 10, 50}
+    assert levels.between(0.1, 10).all() and (levels == levels.round(1)).all()
+    protocol = pd.read_csv("plan/protocol.csv")
+    assert list(protocol[protocol["action"] == "read"]["time"]) == list(table["time"])
+
+    table.assign(measurement=0.5).to_csv("plan/petab/measurements.tsv", sep="\t", index=False)
+    assert len(pyoed.read_petab("plan/petab/problem.yaml").data) == 14 + 4
+    assert run("kinase/problem.yaml --budget 2 --out plan") == 1 and "their values" in capsys.readouterr().err
+    assert run("plan/petab/problem.yaml --budget 2 --out plan") == 1 and "is part of" in capsys.readouterr().err
+    assert (
+        run("plan/petab/problem.yaml --budget 2 --out next --posterior plan/posterior.csv --criterion linearised") == 0
+    )
+    assert set(pd.read_csv("next/petab/conditions.tsv", sep="\t")["conditionId"]).isdisjoint(levels.index)
+
+
+def test_ctrl_c_during_the_posterior_still_writes_a_plan(here, monkeypatch):
+    def interrupted(*arguments, advance, **options):
+        return sample(*arguments, advance=lambda _: signal.raise_signal(signal.SIGINT), **options)
+
+    sample = petab_source.posterior_near
+    monkeypatch.setattr(petab_source, "posterior_near", interrupted)
+    assert run("kinase/problem.yaml --budget 3 --out plan") == 130
+    assert any(text.startswith("Interrupted") and "has not converged" in text for text in here["warnings"])
+    assert len(pyoed.load("plan/result.json").design.schedule) == 3
+    assert np.ptp(pd.read_csv("plan/posterior.csv"), axis=0).all()
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("kinase/problem.yaml", "--budget 12"),
+        ("kinase --budget 2", "It has: 'problem.yaml'"),
+        ("absent.yaml --budget 2", "does not exist"),
+        ("kinase/model.xml --budget 2", "ends in .yaml"),
+        ("kinase/problem.yaml --budget 2 --observables blots", "Did you mean 'blot'"),
+        ("kinase/problem.yaml --budget 2 --conditions lo", "Did you mean 'low'"),
+        ("kinase/problem.yaml --budget 2 --vary kon", "in the parameter table"),
+        ("kinase/problem.yaml --budget 2 --vary idle", "no range"),
+        ("kinase/problem.yaml --budget 2 --unit blut=au", "Did you mean 'blot'"),
+        ("kinase/problem.yaml --budget 2 --resolution dose=1", "Unknown control 'dose'"),
+        ("kinase/problem.yaml --budget 2 --criterion best", "Unknown criterion"),
+        ("decay.py --vary k", "for PEtab"),
+        ("empty.py", "must define `problem"),
+        ("broken.py", "broken.py, line 2: ZeroDivisionError"),
+    ],
+)
+def test_bad_input_fails_before_any_work(here, capsys, flags, message):
+    Path("empty.py").write_text("")
+    Path("broken.py").write_text("import pyoed\n1 / 0\n")
+    assert run(f"{flags} --out plan") == 1
+    printed = capsys.readouterr()
+    assert message in printed.err and printed.out == "" and not os.path.exists("plan")
+
+
+@pytest.mark.parametrize(
+    "flags", ["--budget 0", "--times 0:1e9:1", "--times 5:1:1", "--vary a=2:1", "--time-limit nan"]
+)
+def test_a_malformed_flag_is_named(capsys, flags):
+    with pytest.raises(SystemExit):
+        run(f"decay.py --out plan {flags}")
+    assert f"argument {flags.split()[0]}:" in capsys.readouterr().err
