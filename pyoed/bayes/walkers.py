@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from pyoed.arrays import Array
+from pyoed.arrays import Array, Indices
 
 _CURVATURE, _PAST_QUANTILES, _PAST_NORMALS, _ONE_PARAMETER = range(4)  # the kinds of step
 _ACCEPTANCE = 0.25
@@ -41,7 +41,7 @@ class Walkers:
 
     def move(self) -> None:
         rng, (count, size) = self._rng, self._points.shape
-        kinds = rng.integers(4, size=count)
+        kinds: Indices = rng.choice(4, count)
         if len(self._path) < 16:
             kinds[(kinds == _PAST_QUANTILES) | (kinds == _PAST_NORMALS)] = _CURVATURE
         tuned = kinds + (kinds == _ONE_PARAMETER) * rng.integers(size, size=count)  # which scale each step has
@@ -62,7 +62,7 @@ class Walkers:
             if len(self._path) > _HELD:
                 self._path, self._stride = self._path[::2], 2 * self._stride
 
-    def _proposed(self, kinds: Array, tuned: Array) -> tuple[Array, Array]:
+    def _proposed(self, kinds: Indices, tuned: Indices) -> tuple[Array, Array]:
         """Symmetric steps, and the log ratio of the prior in the coordinates of each."""
         rng, here, (count, size) = self._rng, self._points, self._points.shape
         first, second = (

@@ -13,10 +13,10 @@ from pyoed.arrays import Array
 from pyoed.bayes.ascent import ascend
 from pyoed.bayes.failures import plain_failures
 from pyoed.bayes.likelihood import Peaks
-from pyoed.bayes.tolerance import loosen
-from pyoed.bayes.walkers import Walkers
 from pyoed.bayes.modes import UNBOUNDED, posterior_surface, widths
 from pyoed.bayes.sampler import fits_of
+from pyoed.bayes.tolerance import loosen
+from pyoed.bayes.walkers import Walkers
 from pyoed.errors import InputError, SimulationError
 from pyoed.inference.measured import Measured
 from pyoed.inference.posterior import Posterior

@@ -5,12 +5,14 @@ import random
 import subprocess
 import sys
 import warnings
+from pathlib import Path
 
 import pytest
 from petab_writer import TABLES, TANK, write_petab
 from sbml_writer import event, write
 
 import pyoed
+from pyoed.formats.petab.files import LIMITS
 from pyoed.formats.sbml.formulas import parse
 from pyoed.formats.sbml.graph import Graph
 from pyoed.formats.sbml.moments import Start
@@ -112,6 +114,11 @@ def test_reading_opens_no_connection_and_loads_neither_sympy_nor_petab(tmp_path)
     )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert done.stdout.strip() == "[]", done.stderr
+
+
+def test_the_manual_states_every_limit():
+    text = (Path(__file__).parents[2] / "docs" / "petab.md").read_text("utf-8").lower()
+    assert [name for name, size in LIMITS.items() if f"| {name.lower()} | {size:,} |" not in text] == []
 
 
 WORDS = "S k V feed loss time pi inf NaN true 0 1 2.5 1e400 .5 9^9^9^9 exp log ln sign piecewise min root factorial"

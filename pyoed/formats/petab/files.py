@@ -6,19 +6,25 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 from pyoed.errors import InputError
-from pyoed.formats.sbml.limits import check_limit
 from pyoed.formats.sbml.model import MissingExtraError
 from pyoed.messages import listed, unknown
 from pyoed.tables.cells import is_blank
 from pyoed.tables.grid import HEAD, Options, Rows
-from pyoed.tables.opening import as_path, read_bytes
+from pyoed.tables.opening import as_path, check_limit, read_bytes
 from pyoed.tables.sources import read_grid
 
+LIMITS = {
+    "bytes of YAML": 100_000,
+    "levels of nested YAML": 20,
+    "table files": 200,
+    "rows of the tables of one kind": 100_000,
+}
+_check = partial(check_limit, limits=LIMITS)
 KINDS = ("parameter", "observable", "measurement", "condition", "experiment", "mapping")
 _NEEDED = {"petab": "petab", "libsbml": "python-libsbml", "yaml": "PyYAML", "jsonschema": "jsonschema"}
 _ID = re.compile(r"[A-Za-z_]\w*", re.ASCII)
@@ -106,7 +112,7 @@ def read_files(path: Path) -> Files:
     files = list(dict.fromkeys(_local(path, name) for name in models))
     if len(files) != 1:
         raise InputError(f"{path} names {len(files)} models, and pyoed reads problems with one. Keep one SBML file.")
-    check_limit(str(path), "included files", sum(map(len, lists.values())))
+    _check(str(path), "table files", sum(map(len, lists.values())))
     tables = {kind: list(dict.fromkeys(_local(path, name) for name in lists.get(kind, []))) for kind in KINDS}
     return Files(path, version, files[0], tables, str(next(iter(given["model_files"]))) if version == 2 else "")
 
@@ -131,7 +137,7 @@ def _read_yaml(path: Path) -> Any:
     import yaml
 
     content = read_bytes(path, "bytes in a table file")
-    check_limit(str(path), "bytes of YAML", len(content))
+    _check(str(path), "bytes of YAML", len(content))
     if not content.startswith((b"\xff\xfe", b"\xfe\xff")):
         content = content.decode("utf-8", "replace").encode()  # a comment may be in any code page
     try:
@@ -140,7 +146,7 @@ def _read_yaml(path: Path) -> Any:
             if isinstance(event, yaml.AliasEvent):
                 raise InputError(f"{path} has a YAML alias (*name), which pyoed does not expand. Write its value out.")
             depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
-            check_limit(str(path), "levels of nested YAML", depth)
+            _check(str(path), "levels of nested YAML", depth)
         return yaml.safe_load(content)
     except InputError:
         raise
@@ -206,7 +212,7 @@ def read_rows(paths: Sequence[Path], required: Sequence[str], optional: Sequence
         if len(set(filter(None, headings))) < len(list(filter(None, headings))):
             twice = next(name for name in headings if name and headings.count(name) > 1)
             raise InputError(f"{path} has two columns {twice!r}. Keep one.")
-        check_limit(str(path), "rows of a PEtab table", len(rows) + len(grid.rows) - top - 1)
+        _check(str(path), "rows of the tables of one kind", len(rows) + len(grid.rows) - top - 1)
         for number, cells in grid.rows[top + 1 :]:
             texts = [_text(cell) for cell in cells]
             row = Row(f"{path}, row {number}", {key: text for key, text in zip(headings, texts, strict=False) if key})

@@ -1,4 +1,4 @@
-"""Limits on SBML and PEtab files, which are untrusted."""
+"""Limits on an SBML file, which is untrusted."""
 
 from functools import partial
 
@@ -10,9 +10,6 @@ LIMITS = {
     "levels of XML nesting": 500,
     "nested operands in a formula": 3_000,  # libsbml turns a long sum into a chain, and walks it by recursion
     "characters in a formula": 10_000,
-    "bytes of YAML": 100_000,
-    "levels of nested YAML": 20,
-    "rows of a PEtab table": 100_000,
     "included files": 50,
     "submodels": 300,
     "levels of submodels": 20,
