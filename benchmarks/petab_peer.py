@@ -20,6 +20,13 @@ _STEADY = 1e8  # a time by which every model of the collection has come to rest
 def peer(path: Path) -> tuple[Array, float]:
     """The simulated value of each measurement, and the log likelihood."""
     problem = petab.Problem.from_yaml(path)
+    try:
+        return _simulated(problem, 1e-16)
+    except RuntimeError:  # it does not stop at a switch in time, and cannot cross one at that tolerance
+        return _simulated(problem, 1e-11)
+
+
+def _simulated(problem: Any, atol: float) -> tuple[Array, float]:
     nominal = problem.parameter_df["nominalValue"].astype(float).to_dict()
     data = problem.measurement_df.reset_index(drop=True)
     before = data.get("preequilibrationConditionId", pd.Series("", data.index)).fillna("")
@@ -28,7 +35,7 @@ def peer(path: Path) -> tuple[Array, float]:
     found, total, runners = np.empty(len(data)), 0.0, {}
     for (first, condition), rows in data.groupby([before, "simulationConditionId"]):
         if not first or first not in runners:
-            runner = _runner(problem, nominal | _settings(problem, first or condition, nominal))
+            runner = _runner(problem, nominal | _settings(problem, first or condition, nominal), atol)
             if first:
                 runner.simulate(0, _STEADY, 2)
                 runners[first] = runner.saveStateS()
@@ -56,7 +63,7 @@ def _settings(problem: Any, condition: str, nominal: dict[str, float]) -> dict[s
     return {name: nominal[value] if value in nominal else float(value) for name, value in row.items()}
 
 
-def _runner(problem: Any, values: dict[str, float]) -> Any:
+def _runner(problem: Any, values: dict[str, float], atol: float) -> Any:
     document = problem.model.sbml_document.clone()
     model = document.getModel()
     for name, value in values.items():
@@ -68,8 +75,8 @@ def _runner(problem: Any, values: dict[str, float]) -> Any:
             else:
                 (element.setSize if isinstance(element, libsbml.Compartment) else element.setValue)(value)
     runner = roadrunner.RoadRunner(libsbml.writeSBMLToString(document))
-    runner.integrator.relative_tolerance, runner.integrator.absolute_tolerance = 1e-11, 1e-16
-    runner.integrator.maximum_num_steps = 1_000_000
+    runner.integrator.relative_tolerance, runner.integrator.absolute_tolerance = 1e-11, atol
+    runner.integrator.maximum_num_steps = 200_000
     return runner
 
 

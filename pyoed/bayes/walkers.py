@@ -41,7 +41,7 @@ class Walkers:
 
     def move(self) -> None:
         rng, (count, size) = self._rng, self._points.shape
-        kinds: Indices = rng.choice(4, count)
+        kinds: Indices = rng.integers(4, size=(int(count),))
         if len(self._path) < 16:
             kinds[(kinds == _PAST_QUANTILES) | (kinds == _PAST_NORMALS)] = _CURVATURE
         tuned = kinds + (kinds == _ONE_PARAMETER) * rng.integers(size, size=count)  # which scale each step has
