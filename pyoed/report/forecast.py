@@ -68,7 +68,7 @@ def _simulated(simulator: Simulator, design: Design, deadline: Deadline, seed: i
     rows, values = readings.predict(nodes), nodes[:, unknown_parameters(prior)]
     values = np.hstack([target_values(simulator, nodes, strict=False), values]) if problem.targets else values
     kept = readings.usable(nodes, np.hstack([rows, values]))
-    rows, values, masses = rows[kept], values[kept], np.bincount(copies.ravel(), masses)[kept]
+    rows, values, masses = rows[kept], values[kept], np.bincount(copies.ravel(), masses).astype(float)[kept]
     masses = masses / masses.sum()
     truths = pick(masses, sobol(_OUTCOMES, 1, rng)[:, 0])
     outcomes = readings.noise.observe(rows[truths], noise_uniforms(_OUTCOMES, rows.shape[1], rng))
