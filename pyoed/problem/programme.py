@@ -116,13 +116,8 @@ class Programme:
         given = checks.as_mapping(where, checks.numbered(controls), '{"1": {"feed": [0, 1]}}')
         flat = self.control_rules.middle.copy()
         for number, (name, values) in zip(self.numbers(list(given)), given.items(), strict=True):
-            setting, rules = self.settings[number], self.settings[number].control_rules
-            fixed = {
-                key: rules.low[part] for key, part in rules.slices.items() if (rules.low == rules.high)[part].all()
-            }
             with within(name):
-                values = fixed | checks.as_mapping(where, values, '{"feed": [0, 1]}')
-                flat[self.control_slices[number]] = setting.control_vector(values, where)
+                flat[self.control_slices[number]] = self.settings[number].control_vector(values, where)
         return flat
 
     def locate(self, table: pd.DataFrame, single: bool = False) -> tuple[Indices, Indices]:

@@ -96,8 +96,10 @@ class Setting:
         )
 
     def control_vector(self, controls: Any, where: str = "the design's controls") -> Array:
-        """Control values by name as one flat vector, in the order of `controls`."""
-        given = checks.as_mapping(where, controls, '{"feed": [0, 1]}')
+        """Control values by name as one flat vector, in the order of `controls`. Fixed ones may be left out."""
+        bounds = {name: control.bounds() for name, control in self.controls.items()}
+        fixed = {name: low for name, (low, high) in bounds.items() if np.array_equal(low, high)}
+        given = fixed | checks.as_mapping(where, controls, '{"feed": [0, 1]}')
         checks.match_names(where, "control", given, self.controls)
         parts = [np.empty(0)]
         for name, control in self.controls.items():
