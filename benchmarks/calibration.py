@@ -16,11 +16,12 @@ from benchmarks import known_gains, networks
 from benchmarks.timing import Row
 
 
-def gain_rows(seeds: Iterable[int]) -> Iterator[Row]:
+def gain_rows(seeds: Iterable[int], most_parameters: int = 50) -> Iterator[Row]:
     for seed in seeds:
-        case, began = known_gains.case(seed), time.process_time()
+        case, began = known_gains.case(seed, most_parameters), time.process_time()
         gain = pyoed.information_gain(case.problem, case.design, seed=seed)
         yield {
+            "seed": seed,
             "model": case.name,
             "parameters": len(case.problem.model.parameters),
             "truth": case.gain,
@@ -110,10 +111,12 @@ if __name__ == "__main__":
     parser.add_argument("what", choices=["gains", "posteriors"])
     parser.add_argument("--first", type=int, default=0, help="the first seed of the gains")
     parser.add_argument("--count", type=int, default=100, help="of gains, or of posteriors of Boehm's model")
+    parser.add_argument("--parameters", type=int, default=50, help="the most in a model of the gains")
     parser.add_argument("--petab", help="the folder of the PEtab benchmark collection")
     options = parser.parse_args()
     warnings.simplefilter("ignore", pyoed.PyOEDWarning)
     if options.what == "gains":
-        _printed(gain_summary(_printed(gain_rows(range(options.first, options.first + options.count)))))
+        seeds = range(options.first, options.first + options.count)
+        _printed(gain_summary(_printed(gain_rows(seeds, options.parameters))))
     else:
         _printed(posteriors(options.count, options.petab))

@@ -120,15 +120,15 @@ def sloppy(size: int, rows: int, sigma: float, seed: int, targets: int = 0) -> C
     return _case(name, rates, [stats.lognorm(1)] * size, sensors, -np.linalg.slogdet(covariance)[1] / 2, target)
 
 
-def case(seed: int) -> Case:
-    """One with 1 to 50 parameters and a gain of 0.1 to 60 nats. Every fifth has targets."""
+def case(seed: int, most_parameters: int = 50) -> Case:
+    """One with a gain of 0.1 to 60 nats. Every fifth has targets."""
     rng = np.random.default_rng(seed)
     while True:
         size, kind = int(np.exp(rng.uniform(0, np.log(64))).clip(1, 50)), rng.choice([*BLOCKS, "sloppy"])
         noise, targets = NOISES[max(rng.integers(-2, 5), 0)], int(rng.integers(1, 3)) * (seed % 5 == 4)
         sigma = np.exp(rng.uniform(np.log({"poisson": 0.08, "proportional": 0.03}.get(noise, 0.003)), 0))
         count = size if kind == "sloppy" else max(size // len(BLOCKS[kind].priors), 1)
-        if targets >= count:
+        if targets >= count or size > most_parameters:
             continue
         if kind == "sloppy":
             found = sloppy(size, int(rng.integers(1, 30)), sigma / 10, seed, targets)

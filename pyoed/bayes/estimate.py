@@ -12,10 +12,11 @@ from pyoed.bayes.experiment import Draws, Experiment, Readings, Runs, Trials
 from pyoed.bayes.importance import Importance
 from pyoed.bayes.mixture import smoothed
 from pyoed.bayes.nested import Nested
-from pyoed.bayes.path import Path
+from pyoed.bayes.path import Gap, Path
 from pyoed.bayes.sizes import HELD, Sizes
+from pyoed.bayes.target_path import TargetPath
 from pyoed.bayes.targets import blurs
-from pyoed.bayes.terms import INNER, LOCAL, PILOT, BelowFloor, Evidence, Term
+from pyoed.bayes.terms import INNER, LOCAL, PILOT, BelowFloor, Evidence, Term, linearised
 from pyoed.bayes.tolerance import floored, loosen, tighten
 from pyoed.errors import InputError, SimulationError
 from pyoed.problem.nodes import EXACT_SAMPLES
@@ -25,6 +26,8 @@ from pyoed.simulation.effort import Effort
 Method = Literal["auto", "nested", "importance", "chains"]
 
 _LEAST_RTOL = 1e-10  # beyond it, a floor under the noise is cheaper
+_NEAR = 3.0  # nats past the logarithm of the draws, up to which they shorten a path by a good share
+_THRIFTY_GAP = 0.2  # the whole error is about least with it, where few chains can be afforded
 _NOVELTY = 0.12  # if the last start finds a new mode more often, there are too many to count
 _RELATIVE_GAP = 0.004  # between the bounds of a large gain, that is as good as none
 
@@ -55,15 +58,13 @@ class Estimator:
         self.trials = Trials(problem.belief, settings.seed, settings.stream, columns)
         self.constant, self.doubt, self.left_out, self._exact = 0.0, 0.0, 0, readings.noise
         self.flat = 0.0  # the share of the prior on which the target is flat
-        self.has_close_modes = False  # that differ in the target, and between which chains do not cross
+        self._twin: Path | None = None  # it errs as the path that is taken from it does, whose allowance covers both
         if problem.targets:
             self._use_density("A target")
         elif settings.method in ("importance", "chains"):
             self._use_density(f"The method {settings.method!r}")
         self._resolve()
         self.terms = self._target_terms() if problem.targets else self._terms()
-        if self.paths and readings.simulator.rtol == problem.rtol:
-            loosen(readings, self.trials.truths(32, PILOT).nodes)
 
     @property
     def name(self) -> str:
@@ -116,11 +117,11 @@ class Estimator:
         terms = [(1, self._choose(alone, "auto" if self.settings.method == "chains" else None) or self._path(alone))]
         if (plain := self._choose(readings)) and (both := self._choose(joint)):
             return [*terms, (1, plain), (-1, both)]
-        given = self._path(joint, len(readings.columns))
-        split, self.has_close_modes = given.splits(24)
-        if not split:
+        given = TargetPath(self.trials, joint, *self._anchor_table(joint), len(readings.columns))
+        if not given.splits(24):
             return [*terms, (-1, given)]
-        return [*terms, (1, self._path(readings)), (-1, self._path(joint))]
+        self._twin = whole = self._path(readings)
+        return [*terms, (1, whole), (-1, self._path(joint, given.pace_beside(whole.faint)))]
 
     def _table(self, experiment: Experiment, count: int) -> tuple[Draws, Array, Array | None]:
         """Inner draws, their rows and, if they are the whole of a discrete prior, their masses."""
@@ -134,9 +135,23 @@ class Estimator:
         self.left_out = int((~usable).sum())
         return draws[usable], rows[usable], None if masses is None else masses[usable]
 
-    def _path(self, experiment: Experiment, given: int = 0) -> Path:
-        count = self.settings.inner or max(min(self.sizes.anchor_draws, HELD // len(experiment.columns)), 256)
-        return Path(self.trials, experiment, *self._table(experiment, count)[:2], self.settings.gap, given)
+    def _anchor_table(self, experiment: Experiment, count: int | None = None) -> tuple[Draws, Array]:
+        """The draws for a path, and their rows. It takes many trajectories, so the tolerance loosens first."""
+        if self.readings.simulator.rtol == self.readings.simulator.problem.rtol:
+            loosen(self.readings, self.trials.truths(32, PILOT).nodes)
+        held = 2 ** int(np.log2(max(HELD // len(experiment.columns), 256)))
+        return self._table(experiment, self.settings.inner or min(count or self.sizes.anchor_draws, held))[:2]
+
+    def _path(self, experiment: Experiment, pace: Array | None = None) -> Path:
+        """Where chains are costly and the gain is not far beyond nested Monte Carlo, more draws replace some."""
+        prior, count = self._use_density("A chain"), None
+        if self.sizes.thrifty_draws and not self.readings.simulator.problem.targets:
+            linear = linearised(experiment, prior, self.trials.truths(64, PILOT), [experiment.noise])[0]
+            if len(linear) and linear.mean() < np.log(self.sizes.thrifty_draws) + _NEAR:
+                count = self.sizes.thrifty_draws
+        table, goal = self._anchor_table(experiment, count), self.settings.gap
+        share = 0 if self.readings.simulator.problem.targets else 0.8 * min(goal, 0.01)
+        return Path(self.trials, experiment, *table, Gap(2 * goal, share, _THRIFTY_GAP if count else 0), pace)
 
     def _choose(self, experiment: Experiment, method: Method | None = None) -> Term | None:
         """The cheapest estimate of the evidence whose bounds meet on a pilot; None if it takes chains."""
@@ -170,7 +185,10 @@ class Estimator:
         reached, allowed = self._tune(sampler, pilot.take(slice(self.sizes.sampled_pilot)))
         if method == "auto" and min(gap, reached) > allowed:
             return None
-        return Evidence(self.trials, experiment, nested if method == "auto" and gap < reached else sampler)
+        if method == "auto" and gap < reached:
+            return Evidence(self.trials, experiment, nested)
+        sampler.study(pilot.take(slice(self.sizes.sampled_pilot)))
+        return Evidence(self.trials, experiment, sampler)
 
     def _tune(self, sampler: Importance, pilot: Runs) -> tuple[float, float]:
         """Fit the numbers of starts and draws to the pilot. Gives the gap that they reach, and one that would do."""
@@ -194,6 +212,12 @@ class Estimator:
         batches, count = task
         means = np.tile([self.constant - self.doubt, self.constant, self.constant + self.doubt], (len(batches), 1))
         for sign, term in self.terms:
-            plain = bool(self.paths) and not isinstance(term, Path)
-            means += sign * term.means(batches, count * path.PLAIN_RUNS if plain else count)[:, ::sign]
+            cheap = isinstance(term, Evidence) and isinstance(term.method, Nested) and self.samples
+            plain = (bool(self.paths) or cheap) and not isinstance(term, Path)
+            found = term.means(batches, count * path.PLAIN_RUNS if plain else count)
+            if isinstance(term, Evidence) and self.readings.simulator.problem.targets:
+                found[:, 2] = 2 * found[:, 1] - found[:, 0]  # in a difference, its heavy tail would spoil both bounds
+            if term is self._twin:
+                found = found[:, [1, 1, 1]]
+            means += sign * found[:, ::sign]
         return means

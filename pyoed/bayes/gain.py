@@ -68,7 +68,7 @@ def estimate_gain(
     with suppress(Stopped), progress_bar("Information gain", _LEAST_BATCHES, progress) as bar:
         estimator = Estimator(readings, settings)
         for remedies in (2, 1, 0) if precision else (1, 0):
-            batches, size = _draw(estimator, precision, outer, executor, bar)
+            batches, size = _draw(estimator, precision, outer, executor, bar, bool(remedies))
             if len(batches) >= _FEWEST_BATCHES and not (gain and readings.deadline.stopped):
                 gain = _summarise(batches, estimator.name, len(batches) * size, estimator.left_out)
             readings.deadline.check()
@@ -82,21 +82,21 @@ def estimate_gain(
 
 
 def _draw(
-    estimator: Estimator, precision: float | None, outer: int | None, executor: Any, bar: Any
+    estimator: Estimator, precision: float | None, outer: int | None, executor: Any, bar: Any, may_restart: bool
 ) -> tuple[Array, int]:
     """Batches [count, 3] until they are precise enough or the deadline stops, and the runs in each."""
     sizes, deadline, rows = estimator.sizes, estimator.readings.deadline, len(estimator.readings.columns)
     if estimator.paths:
         size, most, largest = sizes.chains, sizes.chain_batches, 32
+        if estimator.readings.simulator.problem.targets and len(estimator.paths) == 1:
+            most *= 2  # a target's gain is small, so the same error counts for more
     elif estimator.samples:
         size, most, largest = sizes.sampled_experiments, sizes.sampled_batches, 4096
     else:
         size, most, largest = sizes.afford(512, 32, 50), sizes.nested_batches, 4096
     size = max(min(size if outer is None else -(-outer // _LEAST_BATCHES), largest, 2**21 // rows), 1)
     held = size * (rows + sizes.parameters) * max(sizes.parameters, 32)
-    shared = _LEAST_BATCHES if sizes.chain_batches > _LEAST_BATCHES else 8  # chains share the calls of the engine
-    if deadline.remaining < _HURRIED:
-        shared = _FEWEST_BATCHES
+    shared = _FEWEST_BATCHES if deadline.remaining < _HURRIED else _LEAST_BATCHES  # chains share the engine's calls
     together = int(np.clip(HELD // 2 // held, 1, shared)) if estimator.paths else 1
     most = MOST_RUNS // size // (64 if estimator.paths else 1) if precision else most
     wanted, drawn, batches = _LEAST_BATCHES if outer is None else -(-outer // size), 0, np.empty((0, 3))
@@ -108,9 +108,11 @@ def _draw(
             batches = np.vstack([batches, means[np.isfinite(means).all(axis=1)]])
             bar.update(len(means))
         if outer is None and len(batches) >= _FEWEST_BATCHES:
+            if may_restart and _too_short(estimator, batches, precision):
+                break
             gain, sampling = _summarise(batches, "", 0, 0), _sampling_error(batches)
-            goal = _goal(estimator, gain.value, precision)
-            if sampling**2 > (allowed := max(goal**2 - (gain.stderr**2 - sampling**2), goal**2 / 2)):
+            goal, fixed = _goal(estimator, gain.value, precision), gain.stderr**2 - sampling**2  # no draw lowers it
+            if sampling**2 > (allowed := max(goal**2 - fixed, goal**2 / 2, 0 if precision else fixed / 4)):
                 wanted = int(np.ceil(drawn * min(1.15 * sampling**2 / allowed, 8) / together)) * together
                 rough = bool(estimator.paths) and sampling > _ROUGH * gain.value
                 wanted = min(wanted, max(most, min(drawn + together, _MOST_ROUGH_BATCHES) if rough else 0))
@@ -121,13 +123,19 @@ def _goal(estimator: Estimator, value: float, precision: float | None) -> float:
     return precision or (max(0.02, 0.006 * value) if estimator.paths else max(0.01, 0.002 * value))
 
 
+def _too_short(estimator: Estimator, batches: Array, precision: float | None) -> bool:
+    """Whether chains clearly mix too slowly for their length, and longer ones can be afforded."""
+    if not estimator.paths or not (precision or estimator.sizes.chain_batches > 2 * _LEAST_BATCHES):
+        return False
+    gaps = batches[:, 2] - batches[:, 0] - 2 * estimator.doubt
+    return bool(gaps.mean() - 2 * gaps.std() / np.sqrt(len(gaps)) > max(0.025 * batches[:, 1].mean(), 0.05))
+
+
 def _remedied(estimator: Estimator, batches: Array, precision: float | None) -> Estimator | None:
     """A better estimator, if the bounds have turned out to lie further apart than the pilot promised."""
-    gaps, value = batches[:, 2] - batches[:, 0] - 2 * estimator.doubt, batches[:, 1].mean()
+    value = batches[:, 1].mean()
     if estimator.paths:
-        if gaps.mean() - 2 * gaps.std() / np.sqrt(len(gaps)) < max(0.025 * value, 0.05):
-            return None
-        if not precision and estimator.sizes.chain_batches <= 2 * _LEAST_BATCHES:
+        if not _too_short(estimator, batches, precision):
             return None
         for each in estimator.paths:
             each.travel *= 2.5
@@ -152,13 +160,6 @@ def _qualified(gain: InformationGain, estimator: Estimator) -> InformationGain:
             f"The target is flat over {estimator.flat:.0%} of the prior, and chains cross its steps poorly, so the "
             "gain may be off by more than its error. Target the smooth quantity behind it."
         )
-    if estimator.has_close_modes:
-        notes.append(
-            "The readings leave separate modes that differ in the target, such as its two signs. Chains cannot cross "
-            "between them, so the gain may be too high by ln 2 or more. A prior that fixes the sign mends that."
-        )
-        doubt = min(math.log(2), gain.value)
-        gain = replace(gain, stderr=math.hypot(gain.stderr, doubt / 2), lower=max(gain.lower - doubt, 0.0))
     if estimator.paths and not readings.simulator.problem.targets:
         path = estimator.paths[0]
         linear = linearised(readings, path.prior, estimator.trials.truths(64, PILOT), [readings.noise])[0]

@@ -10,7 +10,7 @@ from scipy import special
 
 from pyoed.arrays import Array, Indices, Mask
 from pyoed.bayes.experiment import Draws, Experiment, Runs
-from pyoed.bayes.likelihood import frame, log_likelihood, score
+from pyoed.bayes.likelihood import frame, log_likelihood
 from pyoed.bayes.modes import Modes, modes_from, rival_starts
 from pyoed.bayes.nested import Bounds, Nested
 from pyoed.problem.noise import Noise
@@ -32,6 +32,17 @@ class Importance:
         self.rival_share, self.novelty = 0.0, 0.0
         """In the last call: the mean share of the evidence away from the truth's mode, and how often the last start
         still found a new mode."""
+        self._learnt = np.zeros((len(prior.names),) * 2)
+
+    def study(self, pilot: Runs) -> None:
+        """Note which directions the readings teach. A truth's distance along them is most of its log ratio's noise."""
+        with np.errstate(all="ignore"):
+            directions = self.prior.jacobian(pilot.truths.labels, pilot.truths.normals)
+            top, _, _, sound = _linear_model(
+                self.experiment.noise, pilot, *self.experiment.linearise(pilot.truths.nodes, directions)
+            )
+        if sound.any():
+            self._learnt = np.eye(len(self._learnt)) - (top @ top.mT)[sound].mean(axis=0)
 
     def bounds(self, runs: Runs, rng: np.random.Generator) -> Bounds:
         size = runs.truths.nodes.shape[1]
@@ -80,6 +91,7 @@ class Importance:
         swapped = np.logaddexp(local + np.log1p(-1 / n), runs.log_likelihood - pooled[2][:, 0])
         lower = runs.log_likelihood - np.logaddexp(swapped, wide)
         control = _control_variate(self.experiment.noise, runs, *at_truth)
+        control -= (((truths.normals @ self._learnt) * truths.normals).sum(axis=1) - np.trace(self._learnt)) / 2
         return lower + control, upper + control, shares, modes.rivals
 
     def _log_ratio(self, points: Draws, modes: Modes) -> Array:
@@ -133,12 +145,18 @@ def _systematic(shares: Array, count: int, rng: np.random.Generator) -> Indices:
 
 
 @np.errstate(all="ignore")
-def _control_variate(noise: Noise, runs: Runs, rows: Array, slopes: Array) -> Array:
-    """A term of mean zero that cancels what the noise adds to the log ratio in a linear model."""
-    normals, weights = runs.truths.normals, np.sqrt(noise.information(rows))
-    scaled, errors = (~np.isnan(runs.values) * weights)[:, :, None] * slopes, score(noise, runs.values, rows) / weights
-    errors = np.where(noise.counts & (rows < 0), 0, errors)
+def _linear_model(noise: Noise, runs: Runs, rows: Array, slopes: Array) -> tuple[Array, Array, Array, Mask]:
+    """About each truth: the two parts of its `frame`, the standardised errors, and whether all are finite."""
+    normals, errors = runs.truths.normals, noise.unit_scores(runs.values, rows)
+    scaled = ~np.isnan(runs.values)[:, :, None] * noise.weighted(rows, slopes)
     sound = np.isfinite((scaled**2).sum(axis=(1, 2)) + errors.sum(axis=1))
     top, bottom = np.split(frame(np.where(sound[:, None, None], scaled, 0))[0], [normals.shape[1]], axis=1)
-    by_prior, by_noise = (normals[:, None] @ top)[:, 0], (errors[:, None] @ bottom)[:, 0]
+    return top, bottom, errors, sound
+
+
+@np.errstate(all="ignore")
+def _control_variate(noise: Noise, runs: Runs, rows: Array, slopes: Array) -> Array:
+    """A term of mean zero that cancels what the noise adds to the log ratio in a linear model."""
+    top, bottom, errors, sound = _linear_model(noise, runs, rows, slopes)
+    by_prior, by_noise = (runs.truths.normals[:, None] @ top)[:, 0], (errors[:, None] @ bottom)[:, 0]
     return np.where(sound, ((by_noise * (by_noise - 2 * by_prior)).sum(axis=1) - (bottom**2).sum(axis=(1, 2))) / 2, 0)

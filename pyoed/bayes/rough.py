@@ -51,7 +51,7 @@ def _gains(readings: Readings, draws: Draws, spread: Array) -> Array:
     own = getattr(prior, "jacobian", None)
     directions = own(draws.labels, draws.normals) if own else np.tile(spread, (len(draws.nodes), 1, 1))
     rows, slopes = readings.linearise(draws.nodes, directions)
-    scaled = np.sqrt(readings.chances * readings.noise.information(rows))[:, :, None] * slopes
+    scaled = np.sqrt(readings.chances)[:, None] * readings.noise.weighted(rows, slopes)
     sound = np.isfinite((scaled**2).sum(axis=(1, 2)))
     tangent, gains = frame(scaled[sound])
     if simulator.problem.targets and sound.any():

@@ -161,4 +161,5 @@ def sample_posterior(
     counted = [(share, cloud) for share, cloud in zip(shares, clouds, strict=True) if share > np.exp(-_DEPTH / 2)]
     error = sum(share**2 / max(cloud.effective, 1e-300) + share * (1 - share) * cloud.doubt for share, cloud in counted)
     method = clouds[shares.argmax()].method
-    return Cloud(points, np.concatenate(logs), 1 / error if error else np.inf, method), finished
+    doubt = sum(share**2 * cloud.doubt for share, cloud in counted)
+    return Cloud(points, np.concatenate(logs), 1 / error if error else np.inf, method, doubt), finished

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import interpolate, special
 
-from pyoed.arrays import Array
+from pyoed.arrays import Array, Mask
 from pyoed.errors import InputError
 
 FLAT = 0.002  # a smaller share of the prior on which a target is flat does not count
@@ -41,6 +41,11 @@ class Scores:
             slopes[:, index] = curve(inside, 1)
             scores[:, index] = curve(inside) + slopes[:, index] * (values[:, index] - inside)
         return scores, slopes
+
+    def within_knots(self, values: Array) -> Mask:
+        """Of each row. Beyond them, the values of a saturating target crowd together, and the scores do too."""
+        low, high = np.transpose([curve.x[[0, -1]] for curve in self._curves])
+        return ((values >= low) & (values <= high)).all(axis=1)
 
     def without_outliers(self, values: Array) -> Array:
         """The scores, less the rows that a heavy tail throws far past the last knots."""

@@ -38,6 +38,11 @@ class Sizes(Effort):
         return self.afford(2**14, 2**11, 64)
 
     @property
+    def thrifty_draws(self) -> int:
+        """The same for a model that affords few chains, whose path they shorten. Zero for others."""
+        return self.afford(2**17, 2**11, 64) if self.chain_batches <= 16 else 0
+
+    @property
     def chains(self) -> int:
         """Those in one batch of an estimate of the gain."""
         return self.afford(16, 4, 130, slopes=True)

@@ -6,7 +6,7 @@ parameters, the readings y and that reading are independent, so
     I(s + blur; y) = I(parameters; y) + I(parameters; s + blur) - I(parameters; y, s + blur).
 
 Each term is an ordinary estimate. The blur is a fraction of the posterior's width, and what it hides is
-added back from the linearised model. The middle term takes a wider blur, a fraction of the prior's width.
+added back from the linearised model. The middle term takes a wider blur where its draws need one.
 Where chains are needed, the first and last terms are estimated as one: the gain of the blurred reading given y.
 A value that holds a share of the prior, as a yes or a no does, loses nothing to the blur.
 """
@@ -22,12 +22,13 @@ from pyoed.bayes.likelihood import frame
 from pyoed.bayes.mixture import lower_root
 from pyoed.bayes.scores import FLAT, Scores
 from pyoed.errors import InputError
-from pyoed.numerics.families import Family
 from pyoed.problem.noise import Noise
 from pyoed.problem.prior import ContinuousPrior
 from pyoed.simulation.targets import target_jacobian, target_values
 
 _BLUR = 0.2
+_DRAWS_IN_BLUR = 50  # about as many of the prior's draws lie within the wide blur of each other
+_EDGES = 0.5  # the nats that the two edges of a gap may add, for a blur as wide as the prior
 _NARROWEST = 100.0  # the blur's variance shrinks by at most this to suit narrow posteriors
 
 
@@ -42,14 +43,7 @@ class Blurred:
         def joined(first: NDArray[Any], rest: object) -> NDArray[Any]:
             return np.concatenate([first[kept], np.broadcast_to(np.array(rest, dtype=first.dtype), size)])
 
-        columns = (
-            (own.sensor, -1),
-            (own.family, Family.GAUSSIAN),
-            (own.additive, 1),
-            (own.proportional, 0),
-            (own.df, 0),
-        )
-        self.noise = Noise(*(joined(*column) for column in columns), own.mixing)  # type: ignore[call-arg, arg-type]
+        self.noise = Noise.unit(size) if alone else Noise.joined([own, Noise.unit(size)])
         self.columns = joined(readings.columns, count + np.arange(size))
         self.chances, self.groups = joined(readings.chances, 1), joined(readings.groups, 0)
 
@@ -95,11 +89,13 @@ def blurs(readings: Readings, exact: Noise, prior: ContinuousPrior, draws: Draws
     flat, sound = flat_share(values), sound & np.all(np.any(slopes[:, -size:], axis=2), axis=1)
     if flat > 1 - FLAT or not sound.any():
         return _steps(readings, scores, values)
+    if (usual := sound & scores.within_knots(values[:linearised])).any():
+        sound = usual
     rows, slopes, prior_root = rows[sound, :-size], slopes[sound], np.linalg.cholesky(before)
 
     def after(noise: Noise) -> Array:
         """Roots [count, targets, targets] of the scores' linearised posterior covariances."""
-        tangent = frame(np.sqrt(readings.chances * noise.information(rows))[:, :, None] * slopes[:, :-size])[0]
+        tangent = frame(np.sqrt(readings.chances)[:, None] * noise.weighted(rows, slopes[:, :-size]))[0]
         return _joined_root(slopes[:, -size:] @ tangent[:, : slopes.shape[2]], 1e-14 * prior_root)
 
     # A typical posterior covariance, by the mean of logarithms, shrunk to suit the narrower ones.
@@ -109,17 +105,19 @@ def blurs(readings: Readings, exact: Noise, prior: ContinuousPrior, draws: Draws
     typical = axes * np.exp(logs)
     excess = np.quantile((np.linalg.solve(roots, typical[None]) ** 2).sum(axis=(1, 2)) / size, 0.9)
     narrow = lower_root(_BLUR * typical / np.sqrt(min(excess, _NARROWEST)))
+    # At an edge of the density a blur adds more than the linearised model says. Equal blurs add the same before and
+    # after the readings, so the wide one is only as wide as the draws need to resolve it.
+    share, spread = min(_BLUR / 2, (_DRAWS_IN_BLUR / len(values)) ** (1 / size)), prior_root
     if scores.has_gaps:  # the blur must be small beside each cluster
         prior_root = _joined_root(slopes[:, -size:], 1e-14 * prior_root)
-        wide = _joined_root(narrow, _BLUR / 2 * prior_root[np.argsort(_volume(prior_root))[len(prior_root) // 4]])
-    else:
-        wide = _joined_root(narrow, _BLUR / 2 * prior_root)
-    wide = narrow if flat else wide
+        spread = prior_root[np.argsort(_volume(prior_root))[len(prior_root) // 4]]
+    wide = narrow if flat else _joined_root(narrow, share * spread)
 
     hidden = _volume(_joined_root(roots, narrow)) - _volume(after(exact))
     correction = hidden.mean() - np.mean(_volume(_joined_root(prior_root, wide)) - _volume(prior_root))
     unsure = np.minimum(hidden, 0.5 * size)  # beyond this, the posterior is so narrow that it is nearly Gaussian
     doubt = unsure.mean() / 4 + (hidden - unsure).mean() / 20 + hidden.std() / np.sqrt(len(hidden))
+    doubt += scores.has_gaps * _EDGES * share
     alone, joint = Blurred(readings, scores, wide, alone=True), Blurred(readings, scores, narrow, alone=False)
     constant = (1 - flat) * float(correction + _volume(wide) - _volume(narrow))
     return Blurs(alone, joint, constant, float(doubt) + 0.1 * flat * (1 - flat), flat)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from pyoed import Design, InputError, Model, Prior, Problem, PyOEDWarning, Sensor, information_gain
+from pyoed import Design, InputError, Model, Prior, Problem, Sensor, information_gain
 
 GRID = np.linspace(-8, 8, 4001)
 
@@ -57,12 +57,21 @@ def test_a_target_in_separate_clusters(apart):
     assert gain("a", 0.02, prior).value == pytest.approx(np.log(2) + np.log(26) / 2, abs=0.04)
 
 
-@pytest.mark.parametrize("target", [lambda p: p.a**3, lambda p: 1 / p.a], ids=["cusp", "heavy tails"])
-def test_a_one_to_one_map_leaves_the_gain_alone(target):
-    assert gain(target, 0.1).value == pytest.approx(np.log(101) / 2, abs=0.05)
+MAPS = {
+    "cusp": lambda p: p.a**3,
+    "heavy tails": lambda p: 1 / p.a,
+    "jump": lambda p: p.a + np.where(p.a > 0.3, 3.0, 0.0),
+    "saturation": lambda p: np.exp(-np.exp(p.a)),
+}
 
 
-def test_the_two_signs_of_a_factor_are_warned_of():
-    with pytest.warns(PyOEDWarning, match="separate modes that differ in the target"):
-        found = gain("a", 1e-4, output=lambda t, x, u, p: p.a * p.b, method="chains", outer=64)
-    assert found.lower < 0.4204 < found.upper  # the limit without noise
+@pytest.mark.parametrize("sigma", [0.1, 0.5])
+@pytest.mark.parametrize("kind", MAPS)
+def test_a_one_to_one_map_leaves_the_gain_alone(kind, sigma):
+    assert gain(MAPS[kind], sigma).value == pytest.approx(np.log1p(sigma**-2) / 2, abs=0.025)
+
+
+@pytest.mark.filterwarnings("ignore:The bounds")
+def test_the_two_signs_of_a_factor_stay_unknown():
+    found = gain("a", 1e-4, output=lambda t, x, u, p: p.a * p.b, method="chains", outer=256)
+    assert found.value == pytest.approx(0.4204, abs=0.08) and found.stderr < 0.12  # the limit without noise

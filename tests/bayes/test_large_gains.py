@@ -99,3 +99,10 @@ def test_a_frame_keeps_soft_directions_beside_very_stiff_ones():
 def test_a_failed_factorisation_is_explained():
     with pytest.raises(pyoed.SimulationError, match="Narrow the prior"), plain_failures():
         np.linalg.cholesky(-np.eye(2))
+
+
+def test_a_small_gain_about_a_target_among_many_precise_readings():
+    """It is the difference of two gains of 30 nats, whose noise has to cancel."""
+    case = sloppy(16, 10, 0.003, seed=2, targets=1)
+    gain = pyoed.information_gain(case.problem, case.design, method="importance", outer=128)
+    assert_covers(gain, case.gain, 0.025)

@@ -1,0 +1,95 @@
+"""The gain of a blurred reading of the targets, given the design's readings: a path on which only the blur grows."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pyoed.arrays import Array, Mask
+from pyoed.bayes.experiment import Draws, Experiment, Trials
+from pyoed.bayes.fading import Fading
+from pyoed.bayes.manifold import Chains, Points, Posteriors, locate, tuned
+from pyoed.bayes.modes import modes_from, rival_starts
+from pyoed.bayes.nested import Nested
+from pyoed.bayes.path import Gap, Path, Recorder
+from pyoed.bayes.terms import PILOT
+
+_STIFF = 32  # as in `fading`
+_LEFT = 3.0  # the nats that the targets' reading may keep at the end of a path on which all else fades
+
+
+class TargetPath(Path):
+    """The first `given` rows stay as they are. The path ends where the others tell nothing."""
+
+    def __init__(self, trials: Trials, experiment: Experiment, draws: Draws, table: Array, given: int) -> None:
+        self.given, self._spread = given, table[:, given:].std(axis=0)
+        super().__init__(trials, experiment, draws, table, Gap(), 1.0 * (np.arange(table.shape[1]) >= given))
+        self.table = self.table or Nested(experiment.noise, draws, table)
+
+    def _end(self, draws: Draws, table: Array, gap: Gap, linear: Callable[[float], float]) -> tuple[float, None]:
+        return float(np.log(max(3 * self._spread.max(), 3))), None
+
+    def _linear_fall(self, normals: Array, rows: Array, slopes: Array, taken: Mask) -> Array:
+        """With the little that is left at the end."""
+        end = self.fading.linear_gains(self.top, normals, rows, slopes, taken)[0]
+        without = self.fading.linear_gains(0, normals, rows, slopes, taken & ~self.fading.rows)[0]
+        return super()._linear_fall(normals, rows, slopes, taken) + end - without
+
+    def _level_shares(self, normals: Array, rows: Array, slopes: Array) -> Array:
+        """The linearised model misses most where the blur passes the width of a chain's own posterior."""
+        gains = [self.fading.linear_gains(level, normals, rows, slopes, np.array(True))[0] for level in self._levels]
+        rates = np.clip(np.nan_to_num(-np.diff(gains, axis=0).T) / (self._levels[1] * len(self._spread)), 1e-12, 1)
+        spread = np.sqrt(rates) * (1.15 - rates)
+        return 0.75 * spread / spread.sum(axis=1, keepdims=True) + 0.25 / rates.shape[1]
+
+    def _recorder(self, target: Posteriors, levels: Array) -> Recorder:
+        return _TargetRecorder(self.fading, target, levels)
+
+    def pace_beside(self, faint: float) -> Array:
+        """For a path on which the readings are gone by the level `faint`, and the blur grows no more than it must.
+
+        Modes that differ in the targets then stay apart all along, and chains need not cross between them.
+        """
+        growth = np.maximum(self._spread / np.exp(_LEFT / len(self._spread)), 1)
+        return np.append(np.ones(self.given), np.minimum(np.sqrt(growth**2 - 1) * np.exp(-faint), 1))
+
+    def splits(self, count: int) -> bool:
+        """Whether the given rows leave separate modes that differ in the targets. A chain sees only its own."""
+        assert self.table
+        runs = self._given(self.trials.runs(self.experiment, count, PILOT))
+        rivals = rival_starts(self.table.draws, runs.truths, self.table.table.posterior(runs.values)[1], 2)
+        modes = modes_from(self.experiment, self.prior, runs.values, [runs.truths, *rivals], 60)
+        if not (rivalled := (modes.shares > 0.02) & (modes.labels == modes.labels[:, :1]))[:, 1:].any():
+            return False
+        owners = np.nonzero(rivalled)[0]
+        target = Posteriors.of(self.experiment, self.prior, modes.labels[rivalled], runs.values[owners])
+        chains, step = Chains(target, locate(target, modes.normals[rivalled]), self.trials.rng(PILOT, 3)), np.array(0.4)
+        visited = []
+        for _ in range(40):
+            step = tuned(step, chains.move(step).mean())
+            visited.append(chains.points.rows[:, self.given :].copy())
+        low, high = np.min(visited, axis=0), np.max(visited, axis=0)
+        width = np.maximum((high - low)[:, None], high - low)
+        parted = (low[:, None] - high > np.maximum(0.1 * width, 1)).any(axis=2) & (owners[:, None] == owners)
+        return len(np.unique(owners[parted.any(axis=1)])) > 0.1 * count
+
+
+class _TargetRecorder(Recorder):
+    """The targets swing with the stiff readings, whose scores have a mean of zero and so cancel much of the noise.
+
+    That mean is lost under a factor that varies over the posterior, so each chain uses its mean factor throughout.
+    """
+
+    def __init__(self, fading: Fading, target: Posteriors, levels: Array) -> None:
+        super().__init__(fading, target, levels)
+        self._factors, self._pulls = np.zeros(()), list[Array]()
+
+    def add(self, points: Points) -> None:
+        super().add(points)
+        bottom = points.tangent[:, points.normals.shape[1] :]
+        self._factors = self._factors + bottom[:, self.fading.rows] @ bottom.mT
+        self._pulls.append(bottom @ (np.linalg.matrix_power(bottom.mT @ bottom, _STIFF) @ points.pull[:, :, None]))
+
+    def excess(self) -> tuple[Array, Array]:
+        swings = ((self._factors @ pull)[:, :, 0] / len(self._pulls) for pull in self._pulls)
+        pairs = zip(self.records, swings, strict=True)
+        return self.fading.excess([record._replace(stiff_first=swing, stiff_second=swing) for record, swing in pairs])
