@@ -16,6 +16,7 @@ from pyoed.arrays import Array, Indices
 from pyoed.bayes.experiment import HUGE, Draws
 from pyoed.bayes.likelihood import frame, log_likelihood, score
 from pyoed.bayes.pairwise import Table
+from pyoed.bayes.resampling import resampled
 from pyoed.problem import coupling
 from pyoed.problem.nodes import Nodes
 from pyoed.problem.noise import Noise, rate
@@ -26,7 +27,7 @@ from pyoed.simulation.simulator import Simulator
 from pyoed.spec.batch import Batch
 from pyoed.spec.system import tangent
 
-_RESAMPLED = 8  # draws that stand for a posterior in a derivative
+_RESAMPLED = 4  # draws that stand for a posterior in a derivative
 _STEP = 1e-4  # of a difference, in units of the noise
 _SCORING = 4  # steps toward the best fit, where the noise is not plain
 _TANGENTS: "weakref.WeakKeyDictionary[Any, Any]" = weakref.WeakKeyDictionary()
@@ -117,9 +118,8 @@ class Drawn(Suspect):
     ) -> tuple[Array, Array]:
         by_values, by_table = np.zeros(values.shape), np.zeros(table.shape)
         if len(live := np.flatnonzero(np.abs(weights) > 1e-3 * np.abs(weights).max())):
-            ends, offsets = self._shares(noise, table, values[live], left_out[live]).cumsum(axis=1), live[:, None]
-            goals = (np.arange(_RESAMPLED) + 0.01 + 0.98 * (offsets * 0.6180339887498949 % 1)) / _RESAMPLED
-            draws = np.searchsorted((ends + offsets).ravel(), goals + offsets) % ends.shape[1]
+            draws = resampled(Table(noise, table, self.masses), values[live], left_out[live], live, _RESAMPLED)
+            offsets = live[:, None]
             by_value, by_row = slopes_of(noise, values[offsets], table.T[draws])
             by_values[live] = weights[offsets] * by_value.mean(axis=1)
             pulls = (weights[offsets, None] / _RESAMPLED * by_row).reshape(draws.size, -1)
