@@ -66,6 +66,7 @@ class Rivals(Problem):
     """
 
     prior: Any
+    _rival_parts: "_Parts"
 
     def __init__(self, problems: Mapping[str, Problem], weights: Any = None) -> None:
         named = checks.as_mapping("problems", problems, '{"linear": problem, "saturating": other}')
@@ -84,7 +85,7 @@ class Rivals(Problem):
         self.first: Problem = first
         self.prior = RivalPrior({name: each.prior for name, each in named.items()}, *_log_weights(weights, list(named)))
         self.weights: pd.Series = self.prior.probabilities
-        own = {"targets": {}, "parts": _Parts(self.problems, self.prior), **self.__dict__}
+        own = {"targets": {}, "_rival_parts": _Parts(self.problems, self.prior), **self.__dict__}
         self.__dict__.update(first.__dict__ | own)
 
     def _as_given(self) -> dict[str, Any]:
@@ -109,6 +110,10 @@ class Rivals(Problem):
                 with about(name):
                     problems[name] = problem.replace(**own)
         return type(self)(problems, weights)
+
+    @property
+    def parts(self) -> Mapping[str, "Rivals"]:
+        return self._rival_parts
 
     @cached_property
     def comparable(self) -> dict[str, Problem]:

@@ -9,6 +9,7 @@ import math
 import time
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -25,11 +26,13 @@ from pyoed.search.contest import Contest
 from pyoed.search.draws import ordered_draws, room_for
 from pyoed.search.job import Job, Outcome
 from pyoed.search.laplace_judge import LaplaceJudge
+from pyoed.search.levels import level_judge, moves_in_steps, smooth_behind
 from pyoed.search.nested_judge import NestedJudge
 from pyoed.search.overlap_judge import OverlapJudge
 from pyoed.search.pilot import draws_for, run_pilot
 from pyoed.search.plan import Plan, is_steered
 from pyoed.search.report import reported_gain
+from pyoed.search.rival_judge import RESOLVED
 from pyoed.search.steps import Score
 from pyoed.simulation.criterion import check_visible
 from pyoed.simulation.effort import Effort
@@ -58,6 +61,7 @@ class _Search:
         self.tuning_draws = self.effort.tuning_draws(self.steered)
         most = min(_MOST_SCREENED, self.room // 2, self.tuning_draws)
         self.resolved = not self.problem.targets and self.pilot.gain + _HEADROOM <= math.log(most)
+        self.judge = "nested Monte Carlo" if self.resolved or self.density is None else "Laplace approximation"
 
     def overlap(self, draws: int, stream: int, tolerance: float, blur: float = 1.0) -> OverlapJudge:
         nodes = ordered_draws(self.simulator, min(draws, self.room), generator(self.job.seed, stream))
@@ -89,16 +93,48 @@ class _Search:
             judge = self.nested(min(4 * draws, effort.most_inner_draws), 8192, _SELECT, self.simulator)
             contest.run(Score("selection", judge), plans, 0.05)
 
-    def by_laplace(self, prior: ContinuousPrior) -> None:
+    def by_levels(self, prior: ContinuousPrior) -> None:
+        """A target in steps is a choice among its values. Where draws cannot resolve that, what it rounds will do."""
+        contest, seed, draws = (
+            self.contest,
+            self.job.seed,
+            min(self.criterion.draws or self.tuning_draws, self.room // 2),
+        )
+        judge = partial(level_judge, self.pilot.rough, self.pilot.safe, prior)
+        screen, fine = judge(max(draws // 4, 64), (seed, _SCREEN), 3e-3), judge(draws, (seed, _FINE), 1e-3)
+        finalists, is_resolved = contest.unchanged(), False
+        if screen and fine:
+            count = self.effort.screened_starts(512, len(self.pilot.plan.picks)) if self.steered else 4
+            plans = contest.explore("screening", screen, contest.starts(count), 0.3)
+            winner = contest.secured(contest.improve("fine", fine, contest.best(plans, 2), 4, 20, 0.2)[0], fine)
+            finalists, is_resolved = [winner, *finalists], fine.gap(winner.controls, winner.picks) <= RESOLVED
+        if not is_resolved and (smooth := smooth_behind(self.problem, prior)):
+            simulator = Simulator(smooth, self.simulator.engine.name, self.pilot.rough.rtol)
+            finalists.insert(0, self.laplace_winner(simulator, prior)[0])
+        elif not fine:
+            raise InputError("The target's steps are too many, or too rare, to design for. Target a smooth quantity.")
+        self.judge = "nested Monte Carlo" if is_resolved else self.judge
+        for plan in finalists:
+            began, found = time.perf_counter(), self.estimate(plan)
+            if not isinstance(found, str) and (
+                not isinstance(self.gain, InformationGain) or found.value > self.gain.value
+            ):
+                contest.leader, self.gain = plan.noted("selection", found.value, began), found
+            self.job.watch.deadline.check()
+
+    def laplace_winner(self, simulator: Simulator, prior: ContinuousPrior) -> tuple[Plan, LaplaceJudge]:
         def judge(draws: int, stream: int) -> LaplaceJudge:
             count, rng = min(draws, max(self.room // effort.parameters, 2)), generator(self.job.seed, stream)
-            return LaplaceJudge(self.pilot.rough, self.pilot.safe, prior, count, rng, self.job.watch)
+            return LaplaceJudge(simulator, self.pilot.safe, prior, count, rng, self.job.watch)
 
         contest, effort = self.contest, self.effort
         draws, starts = effort.laplace_draws(self.steered), contest.starts(effort.laplace_starts if self.steered else 3)
         plans = contest.explore("laplace screening", judge(max(draws // 8, 8), _SCREEN), starts, 0.4)
         fine = judge(self.criterion.draws or draws, _FINE)
-        winner = contest.secured(contest.improve("laplace", fine, contest.best(plans, 2), 6, 25, 0.3)[0], fine)
+        return contest.secured(contest.improve("laplace", fine, contest.best(plans, 2), 6, 25, 0.3)[0], fine), fine
+
+    def by_laplace(self, prior: ContinuousPrior) -> None:
+        contest, (winner, fine) = self.contest, self.laplace_winner(self.pilot.rough, prior)
         self.gain = gain = self.estimate(winner)
         if isinstance(gain, str):
             return
@@ -131,7 +167,10 @@ def search_information(job: Job, criterion: EIG) -> Outcome:
     )
     prior = None if search.resolved else search.density
     with suppress(Stopped):
-        search.by_nesting() if prior is None else search.by_laplace(prior)
+        if prior is None:
+            search.by_nesting()
+        else:
+            search.by_levels(prior) if moves_in_steps(job.simulator, prior) else search.by_laplace(prior)
     winner = search.contest.secured(search.contest.leader)
     gain = search.gain or search.estimate(winner)
     if isinstance(gain, str):
@@ -140,7 +179,7 @@ def search_information(job: Job, criterion: EIG) -> Outcome:
         gain = InformationGain(height, np.nan, np.nan, np.nan, "the search's judge", 0)
     diagnostics = {
         "estimator": gain.method,
-        "judge": "nested Monte Carlo" if prior is None else "Laplace approximation",
+        "judge": search.judge,
         "lower": gain.lower,
         "upper": gain.upper,
     }

@@ -21,6 +21,8 @@ from pyoed.search.plan import Picks
 from pyoed.search.quasi_newton import Gain
 from pyoed.search.suspects import Drawn, Suspect, slopes_of
 
+RESOLVED = 0.08
+"""The `gap` up to which draws can give the evidences."""
 _GLANCE = 128  # experiments that rank the candidates, each with two outcomes
 _HEDGE = 0.02  # the share of the prior weights in a guess that does not know the truth
 _MARGIN = 0.01  # of the entropy: the reward for a clear verdict, which decides among designs that leave no doubt

@@ -34,7 +34,7 @@ from pyoed.search.job import Job, Outcome
 from pyoed.search.plan import Plan, as_layout, is_steered
 from pyoed.search.preflight import working_regimes
 from pyoed.search.refit import RefitContest
-from pyoed.search.rival_judge import RivalJudge
+from pyoed.search.rival_judge import RESOLVED, RivalJudge
 from pyoed.search.rounding import required
 from pyoed.search.steps import Improve
 from pyoed.search.suspects import Drawn
@@ -43,7 +43,6 @@ from pyoed.simulation.scope import unsolved
 from pyoed.simulation.simulator import Simulator
 
 _PILOT, _SCREEN, _FINE, _REPORT = 20, 16, 11, 14  # random streams
-_RESOLVED = 0.08  # the gap between the bounds, as a share of the entropy, up to which draws give the evidences
 _LIGHTEST = 1e-3  # a lighter model counts as this heavy, so that a design can still test the favourite
 _HOPELESS = 0.01  # of the entropy
 _GRACE = 0.8  # seconds for an estimate after a stop
@@ -97,10 +96,10 @@ class _Search:
     def run(self) -> None:
         seed, pilot = self.job.seed, self.contest.pilot
         gauge = self.judge(self.draws, 512, 2, (0, _PILOT), 0)
-        if self.criterion.draws or gauge.gap(pilot.controls, pilot.picks) <= _RESOLVED:
+        if self.criterion.draws or gauge.gap(pilot.controls, pilot.picks) <= RESOLVED:
             screen = self.judge(max(self.draws // 4, min(self.draws, 128)), 128, 2, (seed, _SCREEN), 3e-3)
             winner = self._hold("", screen, self.judge(self.draws, max(self.draws, 1024), 2, (seed, _FINE), 1e-3), [])
-            if self.criterion.draws or gauge.gap(winner.controls, winner.picks) <= _RESOLVED:
+            if self.criterion.draws or gauge.gap(winner.controls, winner.picks) <= RESOLVED:
                 return
         self.is_resolved, before = False, self.contest
         for model, simulator in enumerate(self.simulators):

@@ -27,7 +27,7 @@ from pyoed.simulation.simulator import Simulator
 from pyoed.spec.batch import Batch
 from pyoed.spec.system import tangent
 
-_RESAMPLED = 4  # draws that stand for a posterior in a derivative
+_RESAMPLED = 8  # draws that stand for a posterior in a derivative
 _STEP = 1e-4  # of a difference, in units of the noise
 _SCORING = 4  # steps toward the best fit, where the noise is not plain
 _TANGENTS: "weakref.WeakKeyDictionary[Any, Any]" = weakref.WeakKeyDictionary()

@@ -25,7 +25,9 @@ def test_repeats_show_the_size_of_the_noise():
 
 
 def test_replicates_pile_up_where_two_points_differ_most():
-    problem = pyoed.rivals({"line": line(0.3, sd=0, replicates=3), "curve": curve(0.3, (1.8, -0.8), (0, 0), replicates=3)})
+    problem = pyoed.rivals(
+        {"line": line(0.3, sd=0, replicates=3), "curve": curve(0.3, (1.8, -0.8), (0, 0), replicates=3)}
+    )
     result = pyoed.optimize(problem)
     assert result.design.schedule["time"].tolist() == [2, 2, 2]
     assert agrees(result, exact_gain([2, 2, 2], [((1, 0), (0, 0), 0.3), ((1.8, -0.8), (0, 0), 0.3)]))
