@@ -1,17 +1,20 @@
 """Which parameters a design will pin down, and which it will not."""
 
 import warnings
+from collections.abc import Iterable
 
 import numpy as np
 
 from pyoed.arrays import Array
-from pyoed.evaluate.fisher import fisher_information
+from pyoed.evaluate.fisher import FisherMatrix, fisher_information
 from pyoed.problem.design import Design
 from pyoed.problem.problem import Problem
 from pyoed.problem.rivals import Rivals
 from pyoed.report.forecast import Forecast
 from pyoed.report.markup import Markup, bar, joined, number, table, tag
 from pyoed.report.worth import Gain
+from pyoed.simulation.simulator import Simulator
+from pyoed.simulation.targets import target_jacobian, target_values
 
 _WELL, _PARTLY = 0.5, 0.9  # the share of the spread that is left
 _VERDICTS = {"well": "learnt well", "partly": "learnt in part", "not": "not learnt"}
@@ -58,20 +61,38 @@ def section(problem: Problem, found: Forecast, gain: Gain | None) -> Markup:
 
 def guess_section(problem: Problem, design: Design, engine: str) -> Markup:
     """Without a spread to narrow, the standard errors at the guess."""
-    errors = fisher_information(problem, design, engine=engine).standard_errors
-    guesses, rows = dict(zip(problem.model.parameters, problem.reference_point, strict=True)), []
-    for name, error in errors.items():
-        share = error / abs(guesses[name]) if guesses[name] else np.inf
-        shown = joined([number(error), " ", tag("small", _percent(share) if np.isfinite(share) else "")])
-        verdict = _badge("well" if share <= 0.25 else "partly" if share <= 1 else "not")
-        if np.isinf(error):
-            shown = joined(["cannot be told from these readings"])
-        rows.append([name, number(guesses[name]), shown, verdict if guesses[name] or np.isinf(error) else ""])
+    matrix, point = fisher_information(problem, design, engine=engine), problem.reference_point
+    tables = [_errors_table("Parameter", matrix.index, point, matrix.standard_errors)]
+    if problem.targets:
+        simulator = Simulator(problem, engine)
+        values, slopes = target_values(simulator, point[None])[0], target_jacobian(simulator, point[None])[0]
+        tables.insert(0, _errors_table("Target", problem.targets, values, _propagated(matrix, slopes)))
     text = (
         "The standard errors are those of the Fisher matrix, and hold if the guess is near the truth. Up to 25% of the "
         "value counts as learnt well, and above 100% as not learnt."
     )
-    return joined([table(["Parameter", "Guess", "Standard error", ""], rows, "learnt"), tag("p", text, kind="aside")])
+    return joined([*tables, tag("p", text, kind="aside")])
+
+
+def _propagated(matrix: FisherMatrix, slopes: Array) -> Array:
+    """The standard errors of quantities with these `slopes`; infinite for one that moves while no reading does."""
+    sizes = np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), 1))
+    inverse = np.linalg.pinv(matrix.to_numpy() / np.outer(sizes, sizes), 1e-10, hermitian=True)
+    lost = matrix.unidentifiable.to_numpy().T
+    moves = (np.abs(slopes @ lost) > 1e-4 * (np.abs(slopes) @ np.abs(lost))).any(axis=1)
+    return np.where(moves, np.inf, np.sqrt(((slopes / sizes) @ inverse * (slopes / sizes)).sum(axis=1)))
+
+
+def _errors_table(heading: str, names: Iterable[str], guesses: Array, errors: Iterable[float]) -> Markup:
+    rows = []
+    for name, guess, error in zip(names, guesses, errors, strict=True):
+        share = error / abs(guess) if guess else np.inf
+        shown = joined([number(error), " ", tag("small", _percent(share) if np.isfinite(share) else "")])
+        verdict = _badge("well" if share <= 0.25 else "partly" if share <= 1 else "not")
+        if np.isinf(error):
+            shown = joined(["cannot be told from these readings"])
+        rows.append([name, number(guess), shown, verdict if guess or np.isinf(error) else ""])
+    return table([heading, "Guess", "Standard error", ""], rows, "learnt")
 
 
 def rivals_section(problem: Rivals, gain: Gain | None) -> Markup:

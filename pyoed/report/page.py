@@ -85,8 +85,13 @@ def report(
         judged = _judged(problem, design, searched, deadline, seed, engine)
     cautions += [str(each.message) for each in caught if issubclass(each.category, PyOEDWarning)]
     legend = curves.legend(problem) if any(pictures) else Markup()
-    if not problem.repeats:
-        sections = {"What to do": steps[0], "What to expect": joined([legend, *pictures]), **limits, **judged}
+    if len(parts) == 1:
+        sections = {
+            ": ".join(filter(None, ["What to do", parts[0].title])): steps[0],
+            "What to expect": joined([legend, *pictures]),
+            **limits,
+            **judged,
+        }
     else:
         details = [
             tag("section", tag("h3", part.title), *own, id=f"experiment-{place + 1}")
@@ -96,8 +101,8 @@ def report(
         sections["What to do, and what to expect"] = joined([legend, *details])
     body = [
         tag("header", tag("h1", title), tag("p", _summary(problem, design, parts), kind="lead")),
-        *(tag("p", text, kind="note") for text in paragraphs),
         _warnings_box(list(dict.fromkeys(cautions))),
+        *(tag("p", text, kind="note") for text in paragraphs),
         *(tag("section", tag("h2", heading), content) for heading, content in sections.items() if content),
         tag("footer", _origin(searched)),
     ]
@@ -163,7 +168,7 @@ def _warnings_box(cautions: list[str]) -> Markup:
 def _summary(problem: Problem, design: Design, parts: list[Part]) -> str:
     readings = sum(part.repeats * part.design.schedule["weight"].sum() for part in parts)
     cost = problem.layout(design).weights.sum(axis=0) @ problem.schedule_rules.costs
-    where = f" in {counted(len(parts), 'experiment')}" if problem.repeats else ""
+    where = f" in {counted(len(parts), 'experiment')}" if len(parts) > 1 else ""
     paid = f"at a cost of {number(cost, 6)} from a budget of {number(problem.budget, 6)}"
     return f"{counted(readings, 'reading')}{where}, {paid}."
 

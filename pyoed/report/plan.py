@@ -15,6 +15,8 @@ from pyoed.problem.design import Design
 from pyoed.problem.problem import Problem
 from pyoed.report.markup import Markup, joined, number, table, tag
 
+_NAMED = 10
+
 
 def steps_table(part: Part, units: dict[str, str]) -> Markup:
     """A row for each time, with a line for each kind of thing to do then."""
@@ -34,15 +36,18 @@ def steps_table(part: Part, units: dict[str, str]) -> Markup:
 def overview(problem: Problem, parts: list[Part], units: dict[str, str]) -> Markup:
     """A row for each of several experiments, with the controls in which they differ, and a link to its steps."""
     settings = [{name: _span(values) for name, values in part.design.controls.items()} for part in parts]
-    differing = [name for name in settings[0] if len(parts) == 1 or len({own[name] for own in settings}) > 1]
+    differing = [name for name in settings[0] if len({own[name] for own in settings}) > 1]
     rows = []
     for place, (part, own) in enumerate(zip(parts, settings, strict=True)):
         shown = ", ".join(f"{name} = {own[name]} {units.get(name, '')}".strip() for name in differing)
         link = tag("a", part.name, href=f"#experiment-{place + 1}")
         rows.append([link, shown, str(part.repeats), number(part.design.schedule["weight"].sum(), 6)])
     idle = [name for name in problem.repeats if name not in {part.name for part in parts}]
-    remark = [tag("p", f"Not to be run: {', '.join(idle)}.", kind="aside")] if idle else []
-    return joined([table(["Experiment", "Settings", "Runs", "Readings each"], rows, "overview"), *remark])
+    named = ", ".join(idle) if len(idle) <= _NAMED else f"the other {len(idle)} that were on offer"
+    remark = [tag("p", f"Not to be run: {named}.", kind="aside")] if idle else []
+    return joined(
+        [table(["Experiment", "Settings" * bool(differing), "Runs", "Readings each"], rows, "overview"), *remark]
+    )
 
 
 def limits_table(problem: Problem, design: Design, engine: str) -> Markup:

@@ -30,6 +30,10 @@ class Gain(NamedTuple):
     value: float
     stderr: float
 
+    @property
+    def is_rough(self) -> bool:
+        return not self.stderr <= max(0.05, 0.03 * self.value)
+
 
 class Worth(NamedTuple):
     gains: dict[str, Gain]  # by the design's name
@@ -50,7 +54,7 @@ def is_guess(problem: Problem) -> bool:
 def measure(
     problem: Problem, design: Design, result: Result | None, deadline: Deadline, seed: int, engine: str
 ) -> Worth:
-    """A gain that the search has estimated for this very design is not estimated again."""
+    """A gain that the search has estimated for this very design is estimated again only if it is rough."""
     designs = {_OURS: design, _EVEN: even_design(problem)}
     label = result.criterion if result else "d" if is_guess(problem) else "eig"
     gains, scores = dict[str, Gain](), dict[str, float]()
@@ -64,15 +68,19 @@ def measure(
         if name == _EVEN and each == design:
             gains |= {name: gains[_OURS]} if _OURS in gains else {}
             scores |= {name: scores[_OURS]} if _OURS in scores else {}
+            break
         try:
             if criterion is not None and name not in scores and not deadline.stopped:
                 scores[name] = score(problem, each, criterion, engine=engine)
-            if not is_guess(problem) and name not in gains and not deadline.stopped:
-                precision = max([0.03, *(0.015 * gain.value for gain in gains.values())])
+            known = gains.get(name, Gain(0, math.inf))
+            if not is_guess(problem) and known.is_rough and not deadline.stopped:
+                precision = max([0.03, *(0.015 * gain.value for gain in gains.values() if not gain.is_rough)])
                 found = gain_until(deadline.share(1 / (2 - place)), problem, each, seed, precision, engine, None)
-                gains[name] = Gain(found.value, found.stderr)
-                for note in found.cautions:
-                    warnings.warn(f"{name}: {note}", PyOEDWarning, stacklevel=1)
+                if found.stderr < known.stderr:
+                    gains[name] = Gain(found.value, found.stderr)
+                    better = f"the search's gain of {known.value:.3g} nats was rough, so it is estimated anew here."
+                    for note in [better] * (known.stderr < math.inf) + found.cautions:
+                        warnings.warn(f"{name}: {note}", PyOEDWarning, stacklevel=1)
         except PyOEDError as error:
             warnings.warn(f"{name} could not be judged. {error}", PyOEDWarning, stacklevel=1)
     if deadline.stopped and len(gains) < 2 and len(scores) < 2:

@@ -84,6 +84,11 @@ def test_the_figures_are_those_of_the_closed_form(page):
     assert "There are no warnings" in found.text and "as rough" not in found.text
 
 
+def test_the_searchs_gain_is_shown_unless_it_is_rough(page):
+    assert page(LINE, result(value=7, stderr=0.02)).number("This design") == 7
+    assert page(LINE, result(value=7, stderr=3)).number("This design") == pytest.approx(gain([0, 2]), abs=0.06)
+
+
 def test_a_target_and_a_known_parameter(page):
     prior = {"a": 0.0, "b": stats.norm(1, 2), "c": 5.0}
     found = page(LINE.replace(prior=prior, target={"twice": lambda p: 2 * p.b}), ENDS)
@@ -103,6 +108,15 @@ def test_a_point_guess_has_standard_errors_and_the_searchs_criterion(page):
     found = page(problem, result(value=0.25 + 0.125 / 16, criterion="a(relative=True)"))
     assert [found.number(name, 1) for name in "ab"] == pytest.approx([0.5, 0.354])
     assert found.number("Even spacing") == pytest.approx(1.25 + 0.5 / 16, abs=1e-3) and "Gain (nats)" not in found.text
+
+
+def test_a_guess_may_pin_a_target_down_but_not_its_parameters(page):
+    problem = LINE.replace(prior={"a": 1.0, "b": 4.0, "c": 1.0}, target={"end": lambda p: p.a + 2 * p.b, "slope": "b"})
+    found = page(problem, Design(None, [(2, "y")]))
+    assert (
+        found.row("end") == ["9", "0.5 6%", "learnt well"]
+        and found.row("slope")[2] == found.row("a")[2] == "not learnt"
+    )
 
 
 def test_sharp_readings_are_forecast_by_linearising(page):
@@ -146,14 +160,18 @@ def test_a_model_that_fails_still_gets_its_steps(page):
 
 def test_text_stays_text_and_nothing_is_fetched(page):
     bad = "<script>alert(1)</script>\"'&amp;$x_{$ 漢"
-    problem = LINE.replace(sensors={bad: Sensor("x", 0.5)}, experiments={bad: Experiment()})
-    searched = result(Design.join({bad: Design(None, [(1, bad)])}), diagnostics={"warnings": bad}, versions={bad: bad})
+    problem = LINE.replace(sensors={bad: Sensor("x", 0.5)}, experiments=dict.fromkeys([bad, "b"], Experiment()))
+    searched = result(
+        Design.join(dict.fromkeys([bad, "b"], Design(None, [(1, bad)]))),
+        diagnostics={"warnings": bad},
+        versions={bad: bad},
+    )
     found = page(problem, searched, title=bad, notes=bad, units={"time": "<b>$_$", bad: bad})
     assert found.text.count(bad) >= 10 and not {"script", "link", "iframe"} & {tag for tag, _ in found.tags}
     assert not [name for _, attributes in found.tags for name in attributes if name.startswith("on")]
     addresses = [value for _, own in found.tags for name, value in own.items() if name in ("src", "href")]
-    assert [address.partition(",")[0] for address in addresses] == ["#experiment-1", "data:image/svg+xml;base64"]
-    assert "time (<b>$_$)" in "".join(ElementTree.fromstring(base64.b64decode(addresses[1].split(",")[1])).itertext())
+    assert all(address.startswith(("#experiment-", "data:image/svg+xml;base64,")) for address in addresses)
+    assert "time (<b>$_$)" in "".join(ElementTree.fromstring(base64.b64decode(addresses[-1].split(",")[1])).itertext())
     assert "url(" not in found.text and "@import" not in found.text
 
 
