@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from noises import KINDS, PRIOR, Pair, amounts, decay, design_at, grid, log_likelihood
+from benchmarks.known_noise import KINDS, PRIOR, Pair, amounts, decay, design_at, grid, log_likelihood
 from scipy import optimize, special
 
 import pyoed
