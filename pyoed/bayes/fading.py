@@ -25,7 +25,6 @@ from pyoed.problem.noise import Noise, rate
 from pyoed.problem.prior import ContinuousPrior
 
 _STIFF = 32  # a direction counts as stiff from about this ratio of the prior's variance to the posterior's
-STIFFON = 1
 _STEP = 1e-4  # of the level, for a central difference
 _RARE = 6.0  # the logarithm of a hazard is cut off this far below one over the scale
 
@@ -107,7 +106,7 @@ class Fading:
         draw = bottom.mT @ noise.unit_scores(values, rows)[:, :, None] - top.mT @ normals[:, :, None]
         linear = ((bottom @ draw) * (falling @ draw)).sum(axis=(1, 2))
         pull = top.mT @ (points.slopes.mT @ score(noise, values, rows)[:, :, None] - normals[:, :, None])
-        stiff = STIFFON * np.linalg.matrix_power(bottom.mT @ bottom, _STIFF) @ pull
+        stiff = np.linalg.matrix_power(bottom.mT @ bottom, _STIFF) @ pull
         first, second, hazards = (np.where(taken, part, 0)[:, self.rows] for part in (first, second, hazards * hidden))
         return Record(first, second, (bottom @ stiff)[:, :, 0], (falling @ stiff)[:, :, 0], linear, hazards)
 
