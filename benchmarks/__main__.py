@@ -4,7 +4,7 @@ import argparse
 import platform
 import warnings
 
-from benchmarks import calibration, evaluators, large, quality, scaling, speed, startup, stopping, studies
+from benchmarks import calibration, evaluators, large, noise, quality, scaling, speed, startup, stopping, studies
 from benchmarks.timing import ENGINES
 from pyoed import PyOEDWarning
 from pyoed.engines.selection import get_engine
@@ -24,6 +24,8 @@ SECTIONS = {
     "large": large.rows,
     "experiments": studies.costs,
     "heaters": studies.heaters,
+    "noise": noise.gains,
+    "unknown-noise": noise.published,
     "stopping": stopping.rows,
     "calibration": calibration.gains,
     "posteriors": calibration.posteriors,

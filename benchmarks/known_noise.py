@@ -4,7 +4,7 @@ The amount `a` starts at the dose and decays at the rate k into `b`. The noise m
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from scipy import special, stats
 
 import pyoed
 from pyoed import Sensor
+from pyoed.arrays import Array
 
 DOSE = 5.0
 COVARIANCE = np.array([[0.04, 0.05], [0.05, 0.09]])
@@ -21,7 +22,7 @@ MODEL = pyoed.Model(
 )
 
 
-def laplace(mean, deviation):
+def laplace(mean: Any, deviation: Any) -> Any:
     return stats.laplace(mean, deviation / np.sqrt(2))
 
 
@@ -29,13 +30,13 @@ class Single(NamedTuple):
     """One output, whose SciPy distribution follows from the amount and s."""
 
     sensor: Sensor
-    law: Callable
+    law: Callable[..., Any]
 
-    def logpdf(self, values, amounts, s):
+    def logpdf(self, values: Array, amounts: Array, s: Any) -> Any:
         law, limit, values = self.law(amounts, s), self.sensor.limits[0], values[..., 0]
         return np.where(values < limit, law.logcdf(limit), law.logpdf(values))
 
-    def draw(self, amounts, s, rng):
+    def draw(self, amounts: Array, s: Any, rng: np.random.Generator) -> Any:
         return self.law(amounts, s).rvs(random_state=rng)[..., None]
 
 
@@ -43,13 +44,13 @@ class Pair(NamedTuple):
     """Both amounts, with `COVARIANCE` and a relative noise that follows from s."""
 
     sensor: Sensor
-    relative: Callable
+    relative: Callable[..., Any]
 
-    def moments(self, amounts, s):
+    def moments(self, amounts: Array, s: Any) -> tuple[Any, Any]:
         mean = np.stack([amounts, DOSE - amounts], axis=-1)
         return mean, COVARIANCE + (np.asarray(self.relative(s))[..., None] * mean)[..., None] ** 2 * np.eye(2)
 
-    def logpdf(self, values, amounts, s):
+    def logpdf(self, values: Array, amounts: Array, s: Any) -> Any:
         mean, covariance = self.moments(amounts, s)
         first, slope = covariance[..., 0, 0], covariance[..., 0, 1] / covariance[..., 0, 0]
         gaps, rest = values - mean, covariance[..., 1, 1] - slope**2 * first
@@ -57,12 +58,12 @@ class Pair(NamedTuple):
             gaps[..., 1], slope * gaps[..., 0], rest**0.5
         )
 
-    def draw(self, amounts, s, rng):
+    def draw(self, amounts: Array, s: Any, rng: np.random.Generator) -> Any:
         mean, covariance = self.moments(amounts, s)
         return mean + (np.linalg.cholesky(covariance) @ rng.standard_normal((*mean.shape, 1)))[..., 0]
 
 
-KINDS = {
+KINDS: dict[str, Single | Pair] = {
     "unknown": Single(Sensor("a", "s"), stats.norm),
     "formula": Single(
         Sensor("a", lambda t, x, u, p: p.s * np.sqrt(x.a), noise=pyoed.StudentT(5)),
@@ -89,33 +90,33 @@ KINDS = {
 }
 
 
-def decay(sensor, **options):
-    given = {"prior": PRIOR, "times": np.arange(1, 13) / 2, "budget": 4, "rtol": 1e-9} | options
+def decay(sensor: Sensor, **options: Any) -> pyoed.Problem:
+    given: Any = {"prior": PRIOR, "times": np.arange(1, 13) / 2, "budget": 4, "rtol": 1e-9} | options
     return pyoed.Problem(MODEL, sensors={"y": sensor}, controls={"dose": pyoed.Control(1, 10)}, **given)
 
 
-def design_at(times):
+def design_at(times: Any) -> pyoed.Design:
     return pyoed.Design({"dose": DOSE}, pd.DataFrame({"time": times, "sensor": "y"}))
 
 
-def amounts(k, times):
+def amounts(k: Any, times: Any) -> Any:
     return DOSE * np.exp(-np.multiply.outer(k, times))
 
 
-def log_likelihood(kind, values, times, k, s):
+def log_likelihood(kind: Single | Pair, values: Array, times: Any, k: Any, s: Any) -> Any:
     """`values` are [..., times, outputs]."""
     with np.errstate(all="ignore"):
         return kind.logpdf(values, amounts(k, times), np.asarray(s)[..., None]).sum(axis=-1)
 
 
-def grid(sizes=(161, 31)):
+def grid(sizes: tuple[int, int] = (161, 31)) -> tuple[Any, ...]:
     """The values of k and of s [k, s], and the log masses of the prior there."""
     normals = np.meshgrid(*(np.linspace(-4.5, 4.5, size) for size in sizes), indexing="ij")
     values = [law.ppf(special.ndtr(each)) for law, each in zip(PRIOR.values(), normals, strict=True)]
     return *values, special.log_softmax(-(normals[0] ** 2 + normals[1] ** 2) / 2)
 
 
-def true_gains(kind, times, runs, sizes=(161, 31)):
+def true_gains(kind: Single | Pair, times: Any, runs: int, sizes: tuple[int, int] = (161, 31)) -> tuple[Array, Array]:
     """The gains about both parameters and about k alone, and their standard errors, with evidence from a grid."""
     rng, (k, s, prior), found = np.random.default_rng(0), grid(sizes), []
     truths = [

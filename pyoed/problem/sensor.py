@@ -250,13 +250,10 @@ def _squared_scale(model: Model, output: Output, sigma: Any, relative: Any, unit
             return given(*point) if callable(given) else given
         if given in model.parameters:
             return point[3][given]
-        try:
-            return model.output(given)(*point)  # an SBML model has ids and formulas too
-        except InputError as error:
-            if type(model).output is not Model.output:
-                raise
+        if type(model).output is Model.output:
             advice = "An unknown noise is one of the Model's parameters, with a prior."
-            raise InputError(f"{unknown('parameter', given, model.parameters)} {advice}") from error
+            raise InputError(f"{unknown('parameter', given, model.parameters)} {advice}")
+        return model.output(given)(*point)  # an SBML model has ids and formulas too
 
     def squared(*point: Any) -> Any:
         variance = size(sigma, *point) ** 2

@@ -113,7 +113,10 @@ class Simulator:
         """The outputs [times, outputs, lanes]. A failed lane raises, or without `strict` holds NaN."""
         found = self.engine.propagate(batch, controls)
         if strict and not np.isfinite(found.readings).all():
-            raise failure(self.problem.model, batch, controls, found)
+            error = failure(self.problem.model, batch, controls, found)
+            if self.problem.noise.logarithmic.any() and not found.causes.any():
+                error.args = (f"{error} Under lognormal or log-Laplace noise, an output may not be negative.",)
+            raise error
         return found.readings
 
     def slopes(

@@ -16,7 +16,7 @@ def channels(noise: Noise, traced: Any) -> Any:
     rows = ca.vertsplit(traced)
     for c in np.flatnonzero(noise.logarithmic):
         # A negative output has no logarithm. The root tells it from a zero that the integration has just missed.
-        rows[c] = _floored_log(rows[c], TINY) + ca.if_else(ca.sqrt(rows[c]) >= 0, 0, np.nan)
+        rows[c] = _floored_log(rows[c], TINY) + ca.if_else(ca.sqrt(rows[c]) > -1, 0, np.nan)
     for c in noise.scaled + 1:
         rows[c] = _floored_log(rows[c], 1e20 * TINY**2) / 2
     return ca.sparsify(ca.DM(np.tril(np.linalg.inv(noise.mixing)))) @ ca.vertcat(*rows)
