@@ -11,7 +11,7 @@ import numpy as np
 from pyoed.arrays import Array, Indices
 from pyoed.numerics.cache import inlined, routine
 from pyoed.numerics.density import GAUSSIAN, LAPLACE, SCALE, density_slopes, log_density
-from pyoed.numerics.simd import exp, if_less, log, maximum, sqrt, store, total, vector_tools
+from pyoed.numerics.simd import full_exp, if_less, log, maximum, sqrt, store, total, vector_tools
 from pyoed.problem.noise import Noise
 
 BLOCK = 32
@@ -80,7 +80,7 @@ def widen(extras: Any, facts: Array, own: int, at: int) -> None:
     if extras is None:
         return
     plane = facts.shape[1] * facts.shape[2]
-    given = exp(-maximum(-load(facts, at), -340.0))
+    given = full_exp(-maximum(-load(facts, at), -340.0))
     given, known = given * given, 1.0 / load(facts, plane + own)
     variance = known * known + given
     store(facts, plane + own, 1.0 / sqrt(variance))

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.sparse import csgraph
 
 from pyoed.arrays import Array, Mask
+from pyoed.problem.noise import TINY
 from pyoed.problem.setting import Setting
 from pyoed.spec.symbols import as_function, evaluated
 from pyoed.spec.system import SIGNED_FLOOR
@@ -36,7 +37,8 @@ class Survey(NamedTuple):
 def floors(setting: Setting, survey: Survey, output: Any, noise: Array, decisive: Mask) -> Array:
     """The floors of a `System` that reads `output`, a function of `(t, x, u, p)`.
 
-    `noise` [outputs] is the error that a small output may have; it is zero where the output itself is shown.
+    `noise` [outputs] is the error that a small output may have; it is zero where the output itself is shown, and
+    `TINY` where the next output gives its logarithm.
     """
     equations, model, trial = setting.equations, setting.model, _Trial(setting, survey)
     changed = equations.dependence(equations.effects, "x").reshape(
@@ -49,6 +51,9 @@ def floors(setting: Setting, survey: Survey, output: Any, noise: Array, decisive
     vanishing = [group for group in together if (survey.levels[:, group].max(axis=1, initial=0) < _VANISHING).any()]
     fragile: Any = np.any([*alone, *vanishing], axis=0)
     deep = decisive | scaled | fragile | np.any(np.vstack(trial.singular(equations.rate)), axis=0) | trial.unstable()
+    if len(scaled_outputs := np.flatnonzero(noise[:-1] == TINY)):
+        noise = noise.copy()
+        noise[scaled_outputs] = np.exp(trial.least(output)[scaled_outputs + 1])
     fine: Any = (np.abs(trial.slopes(output, 8)) * survey.sizes > 1e7 * noise[:, None]).any(axis=0) | together
     fine = fine.any(axis=0)
     fragile, deep, fine = (equations.upstream(model, each) for each in (fragile, deep, fine))
@@ -85,6 +90,12 @@ class _Trial:
 
     def slopes(self, function: Any, number: int) -> Array:
         return self._evaluate(function, self._points(number))
+
+    def least(self, function: Any) -> Array:
+        """Each result's least value, also with the states all but gone; -inf if it has none somewhere."""
+        times, states, controls, parameters = self._points(8)
+        states[:, ::2] *= _TINY
+        return np.nan_to_num(evaluated(function, times.T, states.T, controls.T, parameters.T), nan=-np.inf).min(axis=0)
 
     def singular(self, function: Any) -> tuple[Mask, Mask]:
         """[results, states] twice: whose relative change still matters when it alone is tiny, and when all are."""

@@ -81,6 +81,16 @@ def test_a_promise_ranks_the_candidates(name):
     assert merits[judge.promise(CONTROLS, (0, 1), 1)[:, 0].argmax()] > merits.max() - 0.05
 
 
+@pytest.mark.parametrize("method", ["nested", "importance", "chains"])
+def test_a_reading_of_zero_without_noise_tells_nothing(method):
+    problem = decay(pyoed.Sensor("b", lambda t, x, u, p: p.s * x.b))
+    gains = [
+        pyoed.information_gain(problem, design_at(times), method=method, outer=512, inner=256).value
+        for times in ([0, 1, 2], [1, 2])
+    ]
+    assert gains[0] == pytest.approx(gains[1], abs=0.08)
+
+
 @pytest.mark.parametrize("criterion", ["eig", "d"])
 def test_a_design_reads_late_but_above_the_limit(criterion, engine):
     """In logarithms the information about k grows with time, until the readings fall below the limit."""
