@@ -18,7 +18,7 @@ from pyoed.simulation.limits import Limits, best_share
 from pyoed.spec.batch import Batch
 
 _DOUBT = 1.5  # standard errors by which it aims above a probability, so that fresh draws reach it
-_FOCUS = 32  # the kept draws nearest to a limit, on which it is finally tuned
+_FOCUS = 32  # the draws on each side of the last one kept, on which a limit is finally tuned
 _HELD = 2**22
 
 
@@ -38,7 +38,7 @@ class Barrier:
     The excess is that of the margins over `-shifts`, which are the multipliers of an augmented Lagrangian.
     """
 
-    def __init__(self, limits: Limits, draws: Nodes, scales: Array, times: int, caution: int = 1) -> None:
+    def __init__(self, limits: Limits, draws: Nodes, scales: Array, times: int, caution: float = 1) -> None:
         self.limits, self.draws, self.scales, self.times = limits, draws, scales, times
         chance = limits.probability
         doubt = np.sqrt(2 * chance * (1 - chance) / limits.count) * limits.is_sampled
@@ -48,7 +48,8 @@ class Barrier:
         self.rows = dict(by_experiment(self.moments))
         self.stiffness = 0.0
         self.shifts: Array = np.zeros((len(self.moments), len(scales)))
-        self.kept: Mask | None = None  # [experiments, constraints, draws], if they are not chosen anew each time
+        self.in_play: Mask = np.ones((len(self.rows), len(scales), len(draws.masses)), dtype=bool)
+        self.to_keep: Array = np.tile(self.aims, (len(self.rows), 1))  # the mass, of the draws in play
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "batch"}
@@ -57,7 +58,7 @@ class Barrier:
     def batch(self) -> Batch:
         return self.limits.batch(self.draws.values, self.moments)
 
-    def on(self, draws: int, times: int, rng: np.random.Generator, caution: int = 1) -> "Barrier":
+    def on(self, draws: int, times: int, rng: np.random.Generator, caution: float = 1) -> "Barrier":
         """The same penalty, on other draws and times."""
         other = Barrier(self.limits, self.limits.draws(draws, rng), self.scales, times, caution)
         other.stiffness = self.stiffness * len(self.moments) / len(other.moments)
@@ -75,14 +76,16 @@ class Barrier:
             margins = np.fmax(low - least, most - high) / self.scales[:, None]
         return np.where(np.isnan(margins), np.inf, margins)
 
-    def _keep(self, peaks: Array) -> Mask:
-        return np.array([best_share(own, self.draws.masses, aim) for own, aim in zip(peaks, self.aims, strict=True)])
+    def _keep(self, place: int, peaks: Array) -> Mask:
+        """[constraints, draws], from the peak margins in the experiment at that place."""
+        pairs = zip(peaks, self.in_play[place] * self.draws.masses, self.to_keep[place], strict=True)
+        return np.array([best_share(*pair) for pair in pairs]) & self.in_play[place]
 
     def margins(self, controls: Array) -> Margins:
         values = self.limits.simulator.propagate(self.batch, controls, strict=False)
         margins = self._margins(values, values)
         for place, rows in enumerate(self.rows.values()):
-            kept = self._keep(margins[rows].max(axis=0)) if self.kept is None else self.kept[place]
+            kept = self._keep(place, margins[rows].max(axis=0))
             margins[rows] = np.where(kept, margins[rows], -np.inf)
         draw = margins.argmax(axis=2)[:, :, None]
         worst, value = (np.take_along_axis(each, draw, axis=2)[:, :, 0] for each in (margins, values))
@@ -110,17 +113,21 @@ class Barrier:
         return value, slope
 
     def focused(self, controls: Array) -> Self:
-        """On the few draws that decide near `controls`. It is smooth, since they stay."""
-        nodes, keeps, critical = self.draws.values, [], []
-        for number in self.rows:
+        """On the few draws that decide near `controls`."""
+        nodes, in_play, to_keep = self.draws.values, np.zeros_like(self.in_play), np.zeros_like(self.to_keep)
+        for place, number in enumerate(self.rows):
             moments = self.limits.moments([number], 64)
             peaks = self._margins(*self.limits.extremes(nodes, controls, moments))
-            keeps.append(kept := self._keep(peaks))
-            for index, own in enumerate(np.where(kept, peaks, -np.inf)):
-                order = np.argsort(-own)[: min(kept[index].sum(), max(_HELD // len(moments) // len(peaks), 1), 1024)]
+            for index, kept in enumerate(self._keep(place, peaks)):
+                dropped, order = np.split(np.argsort(-peaks[index], kind="stable"), [(~kept).sum()])
+                order = order[: np.clip(_HELD // len(moments) // len(peaks), 1, 1024)]
                 values = self.limits.values(nodes[order], controls, moments)
                 nearest = self._margins(values, values)[:, index]
-                at_times = nearest.argmax(axis=1)[nearest.max(axis=1) > own.max() - 0.2]
-                critical += [*order[:_FOCUS], *order[at_times]]
-        few = np.unique(critical)
-        return self.changed(draws=Nodes(nodes[few], self.draws.masses[few]), kept=np.array(keeps)[:, :, few])
+                at_times = nearest.argmax(axis=1)[nearest.max(axis=1) > nearest.max() - 0.2]
+                in_play[place, index, [*order[:_FOCUS], *order[at_times]]] = True
+                to_keep[place, index] = self.draws.masses @ in_play[place, index]
+                in_play[place, index, dropped[-_FOCUS:]] = True
+        few = in_play.any(axis=(0, 1))
+        return self.changed(
+            draws=Nodes(nodes[few], self.draws.masses[few]), in_play=in_play[:, :, few], to_keep=to_keep
+        )

@@ -123,7 +123,7 @@ class Guard:
             return plan
         began, controls = time.perf_counter(), plan.controls
         for attempt in range(2):
-            fine = self.finer(attempt)
+            fine = self.finer(attempt, 1 + attempt)
             with suppress(Stopped):
                 if judge and not watch.stopped and (gain := judge.steering(controls, plan.picks)):
                     controls = fine._settled(gain, controls, watch, iterations, judge.tolerance)
@@ -139,10 +139,10 @@ class Guard:
             merit = judge.merit(found, plan.picks) if judge else merit
         return replace(plan, controls=found, checked=found, merit=merit).noted("limits", merit, began)
 
-    def finer(self, attempt: int) -> "Guard":
-        """On as many draws as the check takes, and more times. A later attempt aims higher."""
+    def finer(self, attempt: int, caution: float) -> "Guard":
+        """On as many draws as the check takes, and more times."""
         barriers = {
-            model: each.on(each.limits.count, 512 * 4**attempt, generator(self.seed, _STREAM, attempt), 1 + attempt)
+            model: each.on(each.limits.count, 512 * 4**attempt, generator(self.seed, _STREAM, attempt), caution)
             for model, each in self.barriers.items()
         }
         return replace(self, barriers=barriers)
@@ -184,7 +184,7 @@ class Guard:
                 barrier.shifts = rooms[model] + held[model]
             anchor, near = controls, _tethered(gain or nothing, controls, rules)
             controls = guard.ascend(near, controls, iterations, tolerance, watch)[0]
-            moving = gain and np.abs(rules.to_unit(controls) - rules.to_unit(anchor)).max() > 0.03
+            moving = gain and np.abs(rules.to_unit(controls) - rules.to_unit(anchor)).max() > 0.003
             guard = guard.focused(controls, self)
             margins = {model: each.margins(controls).worst + rooms[model] for model, each in guard.barriers.items()}
             steps = {model: np.maximum(margin, -held[model]) for model, margin in margins.items()}

@@ -92,7 +92,7 @@ def search(
     seed, pool = as_count("seed", seed, least=0), as_executor(executor)
     check_uncertain(problem, chosen)
     with single_threaded_blas(), explained_overflow():
-        guard, notes = guard_for(problem, engine, seed, watch)
+        guard, notes = guard_for(problem, engine, seed, watch, [plan.controls for plan in given])
         if guard.problem is not problem:
             problem, given = guard.problem, given_plans(guard.problem, without_unsafe(start, guard.problem))
         simulator = Simulator(problem.first if isinstance(problem, Rivals) else problem, engine)

@@ -32,7 +32,8 @@ class Secured(NamedTuple):
     notes: list[str]
 
 
-def guard_for(problem: Problem, engine: str, seed: int, watch: Watch) -> Secured:
+def guard_for(problem: Problem, engine: str, seed: int, watch: Watch, given: Sequence[Array] = ()) -> Secured:
+    """`given` are the controls of the user's starts."""
     rules = problem.control_rules
     if not problem.is_constrained:
         return Secured(Guard(problem, rules.middle), [])
@@ -45,10 +46,11 @@ def guard_for(problem: Problem, engine: str, seed: int, watch: Watch) -> Secured
     }
     guard = Guard(problem, trials[0], barriers, seed)
     guard = replace(guard, safe=_safest(guard, trials, watch))
-    if is_steered(rules) and guard.broken(guard.safe).any():  # few draws may have misled
-        finer = guard.finer(0).focused(guard.safe)
-        guard = replace(guard, safe=_safest(finer, [guard.safe, *trials], watch))
-    for trial in trials[1:3]:  # or the grid has missed a peak
+    for caution in (1, 0.3, 0.3) if is_steered(rules) else ():  # few draws may have misled, or there is little room
+        if guard.broken(guard.safe).any() and not watch.stopped:
+            finer = guard.finer(0, caution).focused(guard.safe)
+            guard = replace(guard, safe=_safest(finer, [guard.safe], watch))
+    for trial in [*given, *trials[1:3]]:  # or the grid has missed a peak
         if (failing := guard.broken(guard.safe)).any() and (mended := failing > guard.broken(trial)).any():
             guard = replace(guard, safe=replace(guard, safe=trial).toward_safety(guard.safe, mended * 1.0))
     broken = [(model, limits, share) for model, limits, share in guard.shares(guard.safe) if limits.is_broken(share)]

@@ -92,6 +92,17 @@ def test_a_narrow_corridor_is_found():
     assert 0.055 < np.abs(path["y"] - path["time"]).max() <= 0.06
 
 
+@pytest.mark.parametrize("probability", [0.95, 0.96])
+def test_two_limits_that_leave_little_room(probability):
+    """The steady state f / k stays within [2, 7] for at most 96.3% of the prior."""
+    model = pyoed.Model(lambda t, x, u, p: [u.f - p.k * x.c], {"c": 3}, ["k"], ["f"])
+    rate, constraints = stats.lognorm(0.3, scale=0.3), {"window": Constraint("c", 2, 7, probability)}
+    sensors, controls = {"y": Sensor("c", 0.5)}, {"f": Control(0, 5)}
+    problem = Problem(model, {"k": rate}, sensors, [1, 2, np.inf], 2, controls, constraints=constraints)
+    (feed,) = pyoed.optimize(problem, "d", starts=2).design.controls["f"]
+    assert probability <= rate.cdf(feed / 2) - rate.cdf(feed / 7) <= probability + 0.01 and feed > 1.1
+
+
 def test_each_experiment_keeps_its_limits():
     problem = ramp(1.0, experiments={"short": Experiment(horizon=1), "long": Experiment()}, budget=4)
     controls = pyoed.optimize(problem, "d", starts=2).design.controls
