@@ -242,6 +242,8 @@ class SamplePrior(Prior):
     its ridges are too thin for that.
     """
 
+    curved = False  # older pickles lack it
+
     def __init__(
         self, names: Sequence[str], values: Array, masses: Array, links: Sequence[Link] = (), curved: bool = False
     ) -> None:

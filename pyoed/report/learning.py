@@ -99,7 +99,7 @@ def rivals_section(problem: Rivals, gain: Gain | None) -> Markup:
     """The gain is the mean rise in the logarithm of the true model's probability."""
     weights, entropy = problem.weights, problem.prior.entropy
     parts = [
-        table(["Model", "Probability now", ""], ([name, _percent(p), bar(p)] for name, p in weights.items()), "gains")
+        table(["Model", "Probability now", ""], ([name, _percent(p), bar(p)] for name, p in weights.items()), "models")
     ]
     if gain:
         before, after = np.exp(-entropy), np.exp(min(gain.value - entropy, 0))
