@@ -21,8 +21,10 @@ def even_design(problem: Problem) -> Design:
     turns too. Controls that break a `Constraint` move toward a bound, in eighths, if that mends it.
     """
     rules = as_problem(problem).schedule_rules
-    chosen, spots = rules.required * 1, rules.capacities(np.ones(len(rules.times), dtype=bool), by_time=True)
-    for number, turns in enumerate(_turns(rules)):
+    used = _used(rules)
+    chosen = 1 * rules.needed * np.isin(rules.experiment, used)[:, None]
+    spots = rules.capacities(np.ones(len(rules.times), dtype=bool), by_time=True)
+    for number, turns in enumerate(_turns(rules, used, rules.counts(chosen))):
         rows, times = rules.rows(number), problem.programme.arms[number].times
         sharing = -(-len(turns) // int(spots[number])) or 1  # where the spacing has no room for a time each
         moments = _moments(times, -(-len(turns) // sharing), rules.min_spacing, problem.model.t0)
@@ -54,15 +56,21 @@ def _levels(problem: Problem) -> Array:
     return levels
 
 
-def _turns(rules: ScheduleRules) -> list[list[int]]:
-    """The sensors that each experiment reads, in order. Of a choice of experiments, evenly spread ones are taken."""
-    taken, count = rules.counts(rules.required), len(rules.budgets)
-    spread = np.linspace(0, count - 1, rules.choose).round().astype(int)
-    used = list(dict.fromkeys([*np.flatnonzero(taken.any(axis=1)), *spread]))[: rules.choose]
-    room, turns = np.minimum(rules.caps, rules.counts(rules.most)) - taken, [list[int]() for _ in range(count)]
+def _used(rules: ScheduleRules) -> list[int]:
+    """Of a choice of experiments, evenly spread ones, as far as the budget pays for their required readings."""
+    count, entry, used = len(rules.budgets), rules.counts(rules.needed) @ rules.costs, list[int]()
+    for number in dict.fromkeys([*np.linspace(0, count - 1, rules.choose).round().astype(int).tolist(), *range(count)]):
+        if len(used) < rules.choose and entry[[*used, number]].sum() <= rules.budget * (1 + SLACK):
+            used.append(number)
+    return sorted(used)
+
+
+def _turns(rules: ScheduleRules, used: list[int], taken: Array) -> list[list[int]]:
+    """The sensors that each experiment reads in turn, beside the readings [experiments, columns] already `taken`."""
+    room, turns = np.minimum(rules.caps, rules.counts(rules.most)) - taken, [list[int]() for _ in taken]
     left, own = rules.budget * (1 + SLACK) - taken.sum(axis=0) @ rules.costs, rules.budgets * (1 + SLACK)
     own = np.minimum(own, rules.capacities(np.ones(len(rules.times), dtype=bool)) * (1 + SLACK)) - taken @ rules.costs
-    queues = {number: cycle(np.flatnonzero(room[number] >= 1).tolist()) for number in sorted(used)}
+    queues = {number: cycle(np.flatnonzero(room[number] >= 1).tolist()) for number in used}
     while queues:
         for number, queue in list(queues.items()):
             buyable = (room[number] >= 1) & (rules.costs <= min(left, own[number]))

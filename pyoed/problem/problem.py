@@ -268,10 +268,11 @@ class _Parts(Mapping[str, Problem]):
         number = problem.programme.names.index(name)
         arm, room = (
             problem.programme.arms[number],
-            rules.capacities(rules.crowding(np.any(rules.required, axis=1)) == 0),
+            rules.capacities(rules.crowding(np.any(rules.needed, axis=1)) == 0),
         )
         budget = min(rules.budget, rules.budgets[number], room[number]) / arm.repeats
         least = rules.costs[rules.allowed[rules.rows(number)].any(axis=0)].min() / arm.repeats
+        least = max(least, rules.counts(rules.needed)[number] @ rules.costs / arm.repeats)
         own = {"controls": arm.controls, "sensors": arm.sensors, "times": arm.times, "budget": max(budget, least)}
         horizon = problem.programme.settings[number].horizon
         return problem.replace(**own, horizon=horizon, target=None, experiments=None, choose=None)

@@ -24,7 +24,8 @@ class ScheduleRules:
     """The rules on a schedule: a table [row, column] of counts or weights, with a row for each of `times`.
 
     Those are the candidate moments of all `arms`, and `places` gives the column of each arm's sensors.
-    At most `choose` arms may have readings.
+    At most `choose` arms may have readings. The `needed` readings of an arm are then taken only if it is used; without
+    a choice they are `required`.
     """
 
     def __init__(
@@ -45,7 +46,7 @@ class ScheduleRules:
         self.budgets = np.array([arm.budget * arm.repeats for arm in arms])
         self.caps = np.zeros((len(arms), len(columns)))
         self.most = np.zeros((len(times), len(columns)), dtype=int)  # readings
-        self.required = np.zeros(self.most.shape, dtype=bool)
+        self.needed = np.zeros(self.most.shape, dtype=bool)
         # Rows first[i] <= j < last[i], other than i, are too close to row i.
         self.first, self.last = np.arange(len(times)), np.arange(len(times)) + 1
         clock = times_of(times)
@@ -53,7 +54,8 @@ class ScheduleRules:
         for number, arm in enumerate(arms):
             with within(arm.name):
                 self._add(number, arm, places[number])
-        self.allowed = self.most > 0
+        self.allowed, self.required = self.most > 0, self.needed & (choose is None)
+        self.has_entry_costs = bool(choose and self.needed.any())
         for number, arm in enumerate(arms):
             with within(arm.name):
                 self._check_required(number, places[number])
@@ -67,7 +69,7 @@ class ScheduleRules:
         for name, sensor in arm.sensors.items():
             cap = self.caps[number, places[name]] = np.inf if sensor.budget is None else sensor.budget
             self.most[rows, places[name]] = sensor.replicates * (in_windows(times, sensor.windows) & (cap >= 1 - SLACK))
-            self.required[rows, places[name]] = _required(name, sensor, times)
+            self.needed[rows, places[name]] = _required(name, sensor, times)
         self.first[rows] = np.minimum(
             rows.start + times.searchsorted(times - self.least_gap, "right"), self.first[rows]
         )
@@ -75,7 +77,7 @@ class ScheduleRules:
 
     def _check_required(self, number: int, places: dict[str, int]) -> None:
         rows = self.rows(number)
-        required, allowed, used = self.required[rows], self.allowed[rows], np.any(self.required, axis=1)
+        required, allowed, used = self.needed[rows], self.allowed[rows], np.any(self.needed, axis=1)
         for name, place in places.items():
             if required[:, place].sum() > self.caps[number, place] * (1 + SLACK):
                 raise InputError(f"Sensor {name!r} has more required readings than its budget. Raise the budget.")
@@ -91,14 +93,12 @@ class ScheduleRules:
     def _check_budget(self) -> None:
         if (spent := self.required.sum(axis=0) @ self.costs) > self.budget * (1 + SLACK):
             raise InputError(f"The required readings cost {spent:g}, over the budget of {self.budget:g}. Raise it.")
-        if (needed := self.counts(self.required).any(axis=1).sum()) > self.choose:
-            raise InputError(f"{needed} experiments have required readings, but choose={self.choose}. Raise it.")
         if not self.required.any() and not self.open(self.required).any():
             raise InputError(
                 f"A budget of {min(self.budget, self.budgets.max()):g} buys no reading. "
                 f"Raise it, or lower the sensors' costs: the least is {self.costs[self.allowed.any(axis=0)].min():g}."
             )
-        room = self.capacity(self.crowding(np.any(self.required, axis=1)) == 0)
+        room = self.capacity(self.crowding(np.any(self.needed, axis=1)) == 0)
         total = self._chosen(np.minimum(self.counts(self.most), self.caps) @ self.costs)
         if min(self.budget, total) >= room + self.costs.min() * (1 - SLACK):
             raise InputError(
@@ -131,7 +131,19 @@ class ScheduleRules:
         return counts[self.last] - counts[self.first] - used
 
     def open(self, chosen: Any) -> Mask:
-        """The readings that can each be added to `chosen`."""
+        """The readings that can each be added to `chosen`. An arm's needed ones come before any other."""
+        if not self.has_entry_costs:
+            return self._fitting(chosen)
+        spent, entry = self.counts(chosen) @ self.costs, self.counts(self.needed) @ self.costs
+        if (missing := self._missing(chosen)).any():
+            return missing
+        payable = (entry <= self.budget * (1 + SLACK) - spent.sum())[self.experiment, None]
+        return self._fitting(chosen) & (((spent > 0) | (entry == 0))[self.experiment, None] | (self.needed & payable))
+
+    def _missing(self, chosen: Any) -> Mask:
+        return self.needed & (chosen == 0) & self.counts(chosen).any(axis=1)[self.experiment, None]
+
+    def _fitting(self, chosen: Any) -> Mask:
         counts = self.counts(chosen)
         spent = counts @ self.costs
         left = np.minimum(self.budget * (1 + SLACK) - spent.sum(), self.budgets * (1 + SLACK) - spent)
@@ -143,7 +155,7 @@ class ScheduleRules:
     @property
     def ceiling(self) -> Array:
         """The most readings that each place can get, beside the required ones."""
-        return np.where(self.open(self.required), self.most, self.required) * 1.0
+        return np.where(self._fitting(self.required), self.most, self.required) * 1.0
 
     def repair(self, weights: Array) -> Array:
         """Fractional weights without a solver's residue, and inside the budgets."""
@@ -165,6 +177,7 @@ class ScheduleRules:
             and np.count_nonzero(spent) <= self.choose
             and (counts <= self.caps * (1 + SLACK)).all()
             and ((self.required <= chosen) & (chosen <= self.most)).all()
+            and not self._missing(chosen).any()
             and not self.crowding(used)[used].any()
         )
 

@@ -41,7 +41,10 @@ def _broken_schedule(
             found.append(f"the budget of sensor {name!r}")
         if not in_windows(times[column > 0], sensor.windows).all():
             found.append(f"the window of sensor {name!r}")
-        if not all(np.isclose(times[column == 1], time, rtol=SLACK, atol=0).any() for time in sensor.required):
+        is_run = len(times) > 0 or not rules.has_entry_costs
+        if is_run and not all(
+            np.isclose(times[column == 1], time, rtol=SLACK, atol=0).any() for time in sensor.required
+        ):
             found.append(f"the required readings of sensor {name!r}")
         if sensor.replicates > 1 and (np.bincount(moment, column) > sensor.replicates * (1 + SLACK)).any():
             found.append(f"the replicates of sensor {name!r}")  # only a stated number limits a design by hand

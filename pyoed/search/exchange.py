@@ -12,7 +12,7 @@ from pyoed.problem.checks import SLACK
 from pyoed.problem.status import Status
 from pyoed.search.guard import Guard
 from pyoed.search.plan import Judge, Picks, Plan, as_counts, is_required, is_steered, with_pick, without
-from pyoed.search.rounding import fill
+from pyoed.search.rounding import fill, prospects
 from pyoed.search.watch import Watch
 
 _MOST_SLOTS = 48  # a sweep over a longer schedule visits this many readings, and the next sweep others
@@ -94,7 +94,9 @@ def _replacements(judge: Judge, controls: Array, picks: Picks, slot: int) -> Ite
     scores = np.where(free & ~np.isnan(promise), promise, -np.inf)
     for pick in _shortlist(scores, judge.shortlist):
         if pick != picks[slot] and free.flat[pick]:
-            yield with_pick(picks, slot, pick)
+            trial = with_pick(picks, slot, pick)
+            if not rules.has_entry_costs or rules.holds(as_counts(rules, trial)):
+                yield trial
 
 
 def _shortlist(scores: Array, count: int) -> list[int]:
@@ -130,12 +132,10 @@ def _shifts(judge: Judge, picks: Picks, time: int, step: int) -> Iterator[Picks]
 def _swaps(judge: Judge, controls: Array, picks: Picks, experiment: int) -> Iterator[Picks]:
     """The readings of one experiment given up for each of the most promising that are not in use."""
     rules, sensors = judge.rules, len(judge.rules.costs)
-    if rules.required[rules.rows(experiment)].any():
-        return
     kept = tuple(pick for pick in picks if rules.experiment[pick // sensors] != experiment)
     unused = ~rules.counts(as_counts(rules, picks)).any(axis=1)
     free = rules.open(as_counts(rules, kept)) & unused[rules.experiment, None]
-    scores = np.where(free, np.nan_to_num(judge.promise(controls, kept, len(kept))) / rules.costs, -np.inf)
+    scores = np.where(free, prospects(judge, controls, kept) / rules.costs, -np.inf)
     for _ in range(_MOST_SWAPS):
         if scores.max() > -np.inf:
             yield fill(judge, controls, (*kept, first := int(scores.argmax())))

@@ -89,7 +89,7 @@ def as_counts(rules: ScheduleRules, picks: Picks) -> Indices:
 
 def is_required(rules: ScheduleRules, picks: Picks, slot: int) -> bool:
     """Of replicates, only the first is."""
-    return bool(rules.required.flat[picks[slot]]) and picks.index(picks[slot]) == slot
+    return bool(rules.needed.flat[picks[slot]]) and picks.index(picks[slot]) == slot
 
 
 def without(picks: Picks, slot: int) -> Picks:

@@ -17,9 +17,10 @@ def required(rules: ScheduleRules) -> Picks:
 
 def round_weights(rules: ScheduleRules, weights: Array, least: float = _LEAST_WEIGHT) -> Picks:
     """The required readings, then the others by falling weight, as far as the rules allow."""
-    picks, left = required(rules), weights - rules.required
-    if rules.choose < len(rules.budgets):
-        spent = np.where(rules.counts(rules.required).any(axis=1), np.inf, rules.counts(weights) @ rules.costs)
+    picks, left = required(rules), weights - 1.0 * rules.required
+    if rules.choose < len(rules.budgets) or rules.has_entry_costs:
+        spent = rules.counts(weights) @ rules.costs
+        left += rules.needed * np.where(spent > least, rules.most.max() + spent, 0)[rules.experiment, None]
         left[~np.isin(rules.experiment, np.argsort(-spent, kind="stable")[: rules.choose])] = 0
     while (pick := best_open(rules, picks, np.where(left > least, left, -np.inf))) is not None:
         picks += (pick,)
@@ -31,13 +32,23 @@ def fill(judge: Judge, controls: Array, picks: Picks, watch: Watch | None = None
     """Spend what is left of the budget, each time on the most promising reading for its cost."""
     rules = judge.rules
     while rules.open(as_counts(rules, picks)).any():
-        promise = np.nan_to_num(judge.promise(controls, picks, len(picks)), nan=0, posinf=1e300, neginf=-1e300)
+        promise = prospects(judge, controls, picks)
         # In a long schedule, one look at the criterion serves for several readings; and so it does once time is up.
         for _ in range(1 + len(picks) // (2 if watch and watch.stopped else 16)):
             if (pick := best_open(rules, picks, promise / rules.costs)) is not None:
                 picks += (pick,)
                 promise.flat[pick] /= 2  # for a replicate
     return picks
+
+
+def prospects(judge: Judge, controls: Array, picks: Picks) -> Array:
+    """What one more reading promises. One that an experiment needs stands for the best that it makes possible."""
+    rules = judge.rules
+    promise = np.nan_to_num(judge.promise(controls, picks, len(picks)), nan=0, posinf=1e300, neginf=-1e300)
+    if not rules.has_entry_costs:
+        return promise
+    best = np.maximum.reduceat(np.where(rules.allowed, promise, -1e300).max(axis=1), rules.starts[:-1])
+    return np.where(rules.needed, best[rules.experiment, None], promise)
 
 
 def best_open(rules: ScheduleRules, picks: Picks, scores: Array) -> int | None:
@@ -47,7 +58,7 @@ def best_open(rules: ScheduleRules, picks: Picks, scores: Array) -> int | None:
     if not np.isfinite(scores.max()):
         return None
     best = int(scores.argmax())
-    if _is_roomy(rules, len(picks)):
+    if rules.needed.flat[best] or _is_roomy(rules, len(picks)):
         return best
     needed = min(_room(rules, chosen), rules.budget) * (1 - SLACK)
     while np.isfinite(scores.max()):

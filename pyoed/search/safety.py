@@ -57,8 +57,8 @@ def guard_for(problem: Problem, engine: str, seed: int, watch: Watch, given: Seq
     if not broken:
         return Secured(guard, _thin_notes(guard))
     words = [f"{limits.label(share, model)}: {limits.account(share)}" for model, limits, share in broken]
-    unsafe, required = guard.broken(guard.safe) > 0, problem.schedule_rules.counts(problem.schedule_rules.required)
-    if problem.choose is None or unsafe.all() or required[unsafe].any():
+    unsafe = guard.broken(guard.safe) > 0
+    if problem.choose is None or unsafe.all():
         raise InputError(
             f"No design was found{' in the time allowed' * bool(watch.stopped)} that keeps the limits. "
             f"The nearest breaks {_first(words)}. "

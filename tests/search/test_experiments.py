@@ -113,6 +113,21 @@ def test_replicates_gather_at_the_ends_of_a_line(criterion, engine):
     assert problem.violations(plain(1, 4, 4, 4, 4)) == ["the replicates of sensor 'y'"]
 
 
+@pytest.mark.parametrize("criterion", ["linearised", "eig"])
+def test_a_baseline_is_taken_only_in_the_chosen_conditions(criterion):
+    conditions, sensors = (
+        [Experiment({"u": level}) for level in (0.1, 0.9, 0.3, 0.6, 0)],
+        {"y": Sensor("y", 1.5, required=[0])},
+    )
+    problem = line(sensors=sensors, experiments=conditions, choose=2, budget=5, times=[0, 1, 2])
+    design = pyoed.optimize(problem, criterion).design
+    assert [each[:2] for each in taken(design)] == [(0.9, 0), (0.9, 1), (0.9, 2), (0.6, 0), (0.6, 2)]
+    assert problem.violations(design) == [] and problem.violations(pyoed.even_design(problem)) == []
+    assert problem.violations(Design.join({"2": plain(0.9, 2)})) == [
+        "the required readings of sensor 'y' in experiment '2'"
+    ]
+
+
 def test_replicates_steer_with_their_full_weight():
     problem = line(sensors={"y": Sensor("y", 1.5, replicates=2, required=[1])}, times=[1, 5])
     result = pyoed.optimize(problem)
@@ -147,7 +162,7 @@ def test_every_design_keeps_every_rule(seed):
     experiments = [
         Experiment(
             {"u": [0.5, Control(0, 1, 3, max_total=2), [0.1, 1]][rng.integers(3)]},
-            [None, ["y"], {"w": Sensor("y", 2, required=[2])}][rng.integers(3 if number == 0 else 2)],
+            [None, ["y"], {"w": Sensor("y", 2, required=[2])}][rng.integers(3 if number < 2 else 2)],
             np.arange(1.0, rng.integers(6, 12)),
             [None, 3][rng.integers(2)],
             rng.integers(1, 3),
