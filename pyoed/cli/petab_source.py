@@ -27,7 +27,9 @@ from pyoed.progress import progress_bar
 from pyoed.search.shortlist import most_telling
 from pyoed.tables.writing import write_table
 
+_POSTERIOR = "posterior.csv"
 _MOST_CANDIDATES = 12  # experiments, unless the user names them
+_STRAYS = 0.05  # the share of given samples that may lie outside the bounds, as by rounding
 _HEADROOM = 1.5  # nats by which a gain must stay below the most that the samples can show
 
 
@@ -47,8 +49,20 @@ class PEtab(Source):
         self.draft = self.offer.problem(self.prior)
         self._notes = [f"The plan builds on the posterior of {len(study.data)} earlier measurements."]
         if options.posterior:
-            self.prior = read_samples(options.posterior, list(study.nominal))
+            self.prior = self._given(options.posterior)
             self._notes = [f"The plan builds on the samples in {options.posterior.name}."]
+
+    def _given(self, path: Path) -> Prior:
+        samples = read_samples(path, list(self.study.nominal))
+        points, _ = samples.summary_points
+        for name, values in zip(samples.names, points.T, strict=True):
+            bounds = self.study.contents.parameters[name].prior
+            if bounds and np.mean((values < bounds.low) | (values > bounds.high)) > _STRAYS:
+                raise InputError(
+                    f"In {path}, {name!r} runs from {values.min():g} to {values.max():g}, past its bounds of "
+                    f"{bounds.low:g} and {bounds.high:g}. Give the samples on the linear scale, not as logarithms."
+                )
+        return samples if len(points) <= SAMPLES else Prior.from_samples(samples.sample(SAMPLES, self.options.seed))
 
     def check_unused(self) -> None:
         check_unused(self.study.contents, self.options.out / "petab")
@@ -73,6 +87,8 @@ class PEtab(Source):
                 self.prior = found = posterior_near(*given, study.nominal, deadline=deadline, advance=advance, **common)
             interrupted = deadline.interrupted
         self._cautions += found.cautions
+        if isinstance(self.prior, SamplePrior):  # at once, so that a search that fails does not lose it
+            write_table(pd.DataFrame(self.prior.values, columns=self.prior.names), options.out / _POSTERIOR)
         print(f"  From {found.method}, worth {found.effective_samples:,.0f} independent draws.", flush=True)
         return interrupted or found.status is Status.INTERRUPTED
 
@@ -88,11 +104,8 @@ class PEtab(Source):
         return offer.problem(self.prior, most_telling(problem, most, options.seed, options.engine))
 
     def write(self, design: Design) -> list[Path]:
-        written = [write_tables(self.offer, design, self.options.out / "petab")]
-        if isinstance(self.prior, SamplePrior) and not self.options.posterior:
-            table = pd.DataFrame(self.prior.values, columns=self.prior.names)
-            written.append(write_table(table, self.options.out / "posterior.csv"))
-        return written
+        tables = write_tables(self.offer, design, self.options.out / "petab")
+        return [tables] if self.options.posterior else [tables, self.options.out / _POSTERIOR]
 
     def notes(self, design: Design) -> list[str]:
         notes = [*self._notes, *map(self.offer.describe, design.experiments)]

@@ -106,12 +106,14 @@ def test_ctrl_c_during_the_posterior_still_writes_a_plan(here, monkeypatch):
         ("kinase/problem.yaml --budget 2 --unit blut=au", "Did you mean 'blot'"),
         ("kinase/problem.yaml --budget 2 --resolution dose=1", "Unknown control 'dose'"),
         ("kinase/problem.yaml --budget 2 --criterion best", "Unknown criterion"),
+        ("kinase/problem.yaml --budget 2 --posterior logs.csv", "on the linear scale"),
         ("decay.py --vary k", "for PEtab"),
         ("empty.py", "must define `problem"),
         ("broken.py", "broken.py, line 2: ZeroDivisionError"),
     ],
 )
 def test_bad_input_fails_before_any_work(here, capsys, flags, message):
+    Path("logs.csv").write_text("kon,koff,kcat,kphos,scale,sd_blot\n-0.7,-1,-0.5,-1.3,2,0.6\n-0.6,-1,-0.4,-1.2,2,0.7\n")
     Path("empty.py").write_text("")
     Path("broken.py").write_text("import pyoed\n1 / 0\n")
     assert run(f"{flags} --out plan") == 1

@@ -109,6 +109,15 @@ def test_a_resized_compartment_keeps_its_concentrations_and_the_models_event_com
     assert simulated(pyoed.read_petab(path)) == pytest.approx([tank(1) / 2, tank(1, (tank(1) + 2) / 2)], rel=1e-5)
 
 
+def test_a_condition_reads_the_values_from_just_before_it(tmp_path):
+    path = write_petab(
+        *(tmp_path, 2),
+        condition="conditionId targetId targetValue | c feed 4 | c S S+gain",
+        experiment="experimentId time conditionId | a -inf - | a 0 c | b 0 - | b 1 c",
+    )
+    assert simulated(pyoed.read_petab(path)) == pytest.approx([tank(1, 4, 4), tank(1, tank(1) + 2, 4)], rel=1e-5)
+
+
 def test_the_mapping_table_names_a_local_parameter(tmp_path):
     model = (*TANK[:-1], reaction("loss", {"S": -1}, "rate * S * V", {"rate": 9}))
     path = write_petab(

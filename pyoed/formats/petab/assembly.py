@@ -34,6 +34,7 @@ class Assembly:
         self._later: dict[str, list[list[Formula | None]]] = {}  # by id, course and step after the first
         self.control_of: dict[str, str] = {}
         """By id, the control that sets it at the start."""
+        self._consulted = self._read_later()
         targets = [name for course in self._courses for step in course.steps for name in step.settings]
         for name in dict.fromkeys([*targets, *varied]):
             table = [[step.settings.get(name) for step in course.steps] for course in self._courses]
@@ -70,13 +71,24 @@ class Assembly:
         usual = max(groups, key=lambda formula: len(groups[formula]))
         return cases(((each, self.among(own, control)) for each, own in groups.items() if each != usual), usual)
 
+    def _read_later(self) -> set[str]:
+        """The ids whose values from just before a change the conditions of version 2 read, also through rules."""
+        steps = [step for course in self._courses for step in course.steps[1:] if self.contents.files.version == 2]
+        found, waiting = set[str](), [formula for step in steps for formula in step.settings.values()]
+        while waiting:
+            new = ids_of(waiting.pop()) - found
+            found |= new
+            waiting += [self._file.assignments[name] for name in new if name in self._file.assignments]
+        return found
+
     def _is_state(self, name: str, table: list[list[Formula | None]]) -> bool:
         network, quantity, changed = self._file, self._file.quantities[name], self._file.changed
         formulas = [formula for row in table for formula in row if formula]
+        set_later = any(formula for row in table for formula in row[1:])
         return (
             name in changed
             or (quantity.is_concentration and quantity.compartment in {*changed, *network.assignments})
-            or (quantity.kind == "compartment" and any(formula for row in table for formula in row[1:]))
+            or (set_later and (quantity.kind == "compartment" or name in self._consulted))
             or any(TIME[0] in each or not ids_of(each) <= self.contents.parameters.keys() for each in formulas)
         )
 

@@ -115,13 +115,15 @@ def _by_time(values: Mapping[float, Formula]) -> Formula:
 
 
 def _slack(time: float) -> float:
-    return 1e-9 * abs(time) if math.isfinite(time) else 0.0
+    return 1e-9 * abs(time)
 
 
-def during(times: list[float]) -> Formula:
-    """Whether the time lies between the first and the last finite one of these."""
-    finite = [time for time in times if time < math.inf]
-    if not finite:
+def during(times: list[float], end: float) -> Formula:
+    """Whether the time lies between the first and the last of these. A steady state lies past the `end`."""
+    if not times:
         return constant(0)
-    first, last = min(finite), max(finite)
-    return call("and", call("geq", TIME, first - _slack(first)), call("leq", TIME, last + _slack(last)))
+    first, last = min(times), max(times)
+    if first == math.inf:
+        return call("gt", TIME, end + _slack(end))
+    begun = call("geq", TIME, first - _slack(first))
+    return begun if last == math.inf else call("and", begun, call("leq", TIME, last + _slack(last)))

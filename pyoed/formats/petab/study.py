@@ -45,9 +45,11 @@ class Study:
         rows = [(each.experiment, each.time, each.value) for each in contents.measurements]
         self.data = pd.DataFrame(rows, columns=["experiment", "time", "value"])
         self.data.insert(2, "sensor", sensors)
-        self._times: dict[Any, list[float]] = self.data.groupby(["sensor", "experiment"])["time"].agg(list).to_dict()
+        groups = self.data.groupby("experiment")["time"]
+        self._ends = {name: contents.horizon(name, times) for name, times in groups}
+        read = self.data.groupby(["sensor", "experiment"])["time"].agg(list).to_dict()
         self._read = {
-            sensor: assembly.pick([during(self._times.get((sensor, name), [])) for name in assembly.names])
+            sensor: assembly.pick([during(read.get((sensor, name), []), self._ends[name]) for name in assembly.names])
             for sensor in self._readouts
         }
         formulas = [formula for each in self._readouts.values() for formula in (each.output, each.sigma)]
@@ -64,8 +66,7 @@ class Study:
             safe = readout if len(own) == len(moments) else readout.guarded(self.model, self._read[name])
             sensors[name] = safe.sensor(self.model, min(max(own), LIMITS["replicates"]))
         for name, rows in self.data.groupby("experiment", sort=False):
-            times = np.unique(rows["time"])
-            end = self.contents.horizon(name, times)
+            times, end = np.unique(rows["time"]), self._ends[name]
             experiments[name] = Experiment(self._controls[name], list(rows["sensor"].unique()), times, horizon=end)
         prior = {name: self.contents.parameters[name].distribution(name) for name in self.nominal}
         return Problem(
