@@ -16,6 +16,7 @@ from pyoed.bayes.importance import _DF, _RESAMPLED, Importance, _systematic
 from pyoed.bayes.likelihood import log_likelihood
 from pyoed.bayes.modes import Modes, modes_from, rival_starts
 from pyoed.bayes.nested import Nested
+from pyoed.numerics.families import Family
 from pyoed.problem.prior import ContinuousPrior, Prior, SamplePrior
 
 _STEPS = 40  # of a climb, which starts far from a sharp mode
@@ -78,7 +79,16 @@ class Marginal:
         best = self.nested.draws[fits.argmax(axis=1)]
         starts = [best, *rival_starts(self.nested.draws, best, fits, self.rung.starts - 1)]
         with np.errstate(all="ignore"):
-            return modes_from(self.readings, self.prior, values, starts, _STEPS)
+            modes = modes_from(self.readings, self.prior, values, starts, _STEPS)
+            if not (self.readings.noise.family == Family.LAPLACE).any():
+                return modes
+            # A mode of Laplace noise is a cusp, whose curvature says nothing of its width. The Fisher matrix does.
+            labels, normals = modes.labels.ravel(), modes.normals.reshape(modes.labels.size, -1)
+            about = self.readings.linearise(self.prior.transform(labels, normals), self.prior.jacobian(labels, normals))
+            slopes = np.nan_to_num(self.readings.noise.weighted(*about), posinf=0, neginf=0)
+        slopes = slopes.reshape(*modes.labels.shape, *slopes.shape[1:]) * ~np.isnan(values)[:, None, :, None]
+        spread, axes = np.linalg.eigh(slopes.mT @ slopes)
+        return modes._replace(axes=axes, stiffness=np.sqrt(1 + np.maximum(spread, 0) / 2))
 
     def _with_truth(self, blind: Array, runs: Runs) -> Array:
         count = self.nested.table.draws

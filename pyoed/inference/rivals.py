@@ -22,9 +22,8 @@ from pyoed.problem.status import Status
 
 _CONTESTED = 12.0  # a model whose log probability is further below zero is out, whatever the error of sampling
 _FEWEST_RUNS, _MOST_RUNS = 4, 8  # of tempered chains, whose evidences err by more than their samples show
-_GOOD = 0.1  # the error of a log evidence
 _UNCHECKED = 1.0  # that of a single run of chains
-_ROUGH = 0.03  # the error of a probability
+_GOOD, _ROUGH = 0.01, 0.03  # errors of a probability
 _LIKELY = 0.01  # the cautions of a less probable model stay with its own posterior
 
 
@@ -83,8 +82,9 @@ def weigh_rivals(
             except Impossible:
                 continue
     while not deadline.stopped and (name := _unsettled(_posterior(problem, runs), runs)):
-        if (again := learn(measured[name].until(deadline))).status == Status.CONVERGED:
-            runs[name].append(again)
+        if (again := learn(measured[name].until(deadline))).status != Status.CONVERGED:
+            break
+        runs[name].append(again)
     posterior = _posterior(problem, runs)
     for name, own in runs.items():
         if own:
@@ -119,8 +119,8 @@ def _unsettled(posterior: RivalPosterior, runs: Mapping[str, list[Posterior]]) -
     """A model whose evidence needs another run, if any does."""
     contested = [name for name, height in posterior.log_probabilities.items() if height > -_CONTESTED]
     for name in contested if len(contested) > 1 else []:
-        own = runs[name]
-        if own[0].is_tempered and len(own) < (_MOST_RUNS if _evidence(own)[1] > _GOOD else _FEWEST_RUNS):
+        wanted = _MOST_RUNS if posterior.probability_errors[name] > _GOOD else _FEWEST_RUNS
+        if runs[name][0].is_tempered and len(runs[name]) < wanted:
             return name
     return ""
 
@@ -135,7 +135,8 @@ def _restate(posterior: Posterior, evidence: float) -> None:
 def _cautions(posterior: RivalPosterior, runs: Mapping[str, list[Posterior]]) -> list[str]:
     notes = []
     if missing := [name for name, evidence in posterior.log_evidences.items() if np.isnan(evidence)]:
-        return [f"{stop_note(posterior.status)} The evidence of {listed(missing)} is not known, so no probability is."]
+        cause = "Sampling failed." if posterior.status == Status.CONVERGED else stop_note(posterior.status)
+        return [f"{cause} The evidence of {listed(missing)} is not known, so no probability is."]
     if posterior.status != Status.CONVERGED:
         notes.append(f"{stop_note(posterior.status)} The probabilities are the best so far.")
     if (error := posterior.probability_errors.max()) > _ROUGH:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from rival_models import at, curve, line, nested, predictive
-from scipy import special
+from scipy import special, stats
 
 import pyoed
 
@@ -79,3 +79,17 @@ def test_fit_gives_each_models_least_squares():
             np.linalg.lstsq(basis[:, :size], data["value"])[0], abs=1e-3
         )
         assert fits.summary().loc[name, "AIC"] == pytest.approx(2 * size - 2 * fits[name].log_likelihood)
+
+
+@pytest.mark.filterwarnings("ignore:Sampling leaves", "ignore:In model")
+def test_a_curved_ridge_gets_an_honest_error():
+    """One sharp reading of a + b**2, against one of a. Chains sample the first, whose evidence is one integral."""
+    prior, sensors = pyoed.Prior.normal({"a": 0, "b": 0}, sd=1), {"y": pyoed.Sensor("y", 1e-3)}
+    rates = {"bent": lambda t, x, u, p: [p.a + p.b**2], "flat": lambda t, x, u, p: [p.a]}
+    models = {name: pyoed.Model(rate, {"y": 0}, ["a", "b"]) for name, rate in rates.items()}
+    problem = pyoed.rivals({name: pyoed.Problem(model, prior, sensors, [1], 1) for name, model in models.items()})
+    posterior = pyoed.update(problem, at([1]), pd.DataFrame({"time": [1], "sensor": "y", "value": 1.0}), samples=1024)
+    b = np.linspace(-6, 6, 2001)
+    bent = np.trapezoid(stats.norm.pdf(b) * stats.norm.pdf(1 - b**2), b)
+    error = abs(posterior.probabilities["bent"] - bent / (bent + stats.norm.pdf(1)))
+    assert posterior["bent"].is_tempered and error < 3 * posterior.probability_errors["bent"] < 0.15

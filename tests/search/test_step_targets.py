@@ -20,6 +20,7 @@ def exact(times, sigma, edges):
     return stats.entropy(np.diff(special.ndtr(edges / 0.3))) - special.entr(after).sum(axis=1).mean()
 
 
+@pytest.mark.filterwarnings("ignore:The target is flat")
 @pytest.mark.parametrize(
     ("target", "edges", "sigma", "judge"),
     [
