@@ -41,7 +41,7 @@ def published() -> Iterator[Row]:
     }
     designs |= {f"pyoed, seed {seed}": pyoed.optimize(problem, seed=seed) for seed in range(3)}
     for name, design in designs.items():
-        gain = pyoed.information_gain(problem, design, seed=7, precision=0.015)
+        gain = pyoed.information_gain(problem, design, seed=7, outer=8192)
         yield {"design": name, "gain": f"{gain.value:.3f}", "error": f"{gain.stderr:.3f}"}
 
 
