@@ -59,7 +59,7 @@ def write_protocol(
     exact = rejoined(split(problem, exact))
     design = exact if resolution is None else rounded(problem, exact, resolution)
     broken = problem.violations(design)
-    frame = _rows(split(problem, design), labels)
+    frame = _rows(split(problem, design), problem.programme.names, labels)
     frame = frame.drop(columns=[name for name in OPTIONAL if (frame[name] == "").all()])
     if labels.get("time"):
         frame = frame.rename(columns={name: f"{name} ({labels['time']})" for name in ("time", "duration")})
@@ -81,13 +81,16 @@ def write_protocol(
     return path
 
 
-def _rows(parts: list[Part], units: dict[str, str]) -> pd.DataFrame:
+def _rows(parts: list[Part], names: list[str], units: dict[str, str]) -> pd.DataFrame:
     """Each run of an experiment has all its steps. Runs are counted only if some experiment has several."""
     steps = [labelled_steps(part.problem, part.design, units) for part in parts]
     check_limit("The protocol", "rows", sum(len(own) * part.repeats for own, part in zip(steps, parts, strict=True)))
     is_repeated, rows = any(part.repeats > 1 for part in parts), list[tuple[Any, ...]]()
+    are_numbers = bool(names) and all(
+        re.fullmatch("[1-9][0-9]{0,8}", name) for name in names
+    )  # which need no apostrophe
     for part, own in zip(parts, steps, strict=True):
-        name = int(part.name) if re.fullmatch("[1-9][0-9]{0,8}", part.name) else part.name  # needs no apostrophe
+        name = int(part.name) if are_numbers else part.name
         rows += [(name, run + 1 if is_repeated else "", *step) for run in range(part.repeats) for step in own]
     return pd.DataFrame(rows, columns=[HEADING, REPEAT, *Step._fields], dtype=object)
 

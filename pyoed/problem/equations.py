@@ -93,9 +93,7 @@ class _Tracer:
             return call(function, *(getattr(self, name) for name in signature))
         except Exception as error:
             cause = error.__cause__ if isinstance(error.__cause__, PyOEDError) else error
-            source = getattr(getattr(function, "__code__", None), "co_filename", None)
-            lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == source]
-            place = f"{what}, line {lines[-1]}" if lines else what
+            place = f"{what}, line {line}" if (line := _users_line(error)) else what
             kind = InputTypeError if isinstance(cause, TypeError) else InputError
             if isinstance(cause, PyOEDError):
                 raise kind(f"In {place}: {cause}") from error
@@ -208,3 +206,13 @@ def trace(
         dose_index=np.repeat(np.arange(len(doses)), [len(rows) for rows in doses]),
         limited=tracer.function([tracer.output(what, output) for what, output in limited]),
     )
+
+
+def _users_line(error: Exception) -> int | None:
+    """The last line that ran in the first file that is neither pyoed's nor a library's that pyoed called."""
+    frames = [
+        (frame.f_code.co_filename, line)
+        for frame, line in traceback.walk_tb(error.__traceback__)
+        if str(frame.f_globals.get("__name__")).partition(".")[0] not in ("pyoed", "casadi", "numpy", "scipy")
+    ]
+    return next((line for file, line in reversed(frames) if file == frames[0][0]), None)

@@ -1,5 +1,6 @@
 """Which experiment each row belongs to, and which of its repeats."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -78,11 +79,12 @@ def take_repeats(table: Table, columns: Sequence[Column], repeats: Mapping[str, 
 
 
 class _Labels:
-    """What each label stands for. A spreadsheet may have turned the label 1 into 1.0."""
+    """What each label stands for. A spreadsheet may have turned the label 1 into 1.0, and so 01 if there is no 1."""
 
     def __init__(self, meanings: Mapping[str, str | None]) -> None:
         self.meanings, self.names, self.first = meanings, list(meanings), next(iter(meanings), "")
-        self._spellings, self._numbers = Names(meanings), {as_label(name): name for name in reversed(self.names)}
+        self._spellings, counts = Names(meanings), Counter(map(as_label, self.names))
+        self._numbers = {as_label(name): name for name in self.names if counts[as_label(name)] == 1}
         self._seen: dict[str, str | None] = {}
 
     def _label(self, cell: Any) -> str | None:

@@ -165,12 +165,19 @@ def test_rounding_leaves_fixed_settings_alone(tmp_path):
     }
 
 
-@pytest.mark.parametrize("names", [("1", "2"), ("=A1", "OCT4"), ("01", "1.0"), ("µ, high", "NA")])
+@pytest.mark.parametrize("names", [("1", "2"), ("=A1", "OCT4"), ("01", "1.0"), ("01", "1"), ("µ, high", "NA")])
 @pytest.mark.parametrize("file", ["p.csv", "p.xlsx"])
 def test_names_stay_text(tmp_path, names, file):
     problem = NUMBERED.replace(experiments=dict.fromkeys(names, Experiment()))
     design = pyoed.even_design(problem)
     assert read_protocol(write_protocol(problem, design, tmp_path / file), problem) == design
+
+
+def test_a_number_that_may_be_either_of_two_names_stops_the_read():
+    problem = NUMBERED.replace(experiments=dict.fromkeys(("01", "1"), Experiment()))
+    data = pyoed.simulate(problem, pyoed.even_design(problem)).assign(experiment=1.0)
+    with pytest.raises(pyoed.InputError, match="The choices are: '01', '1'"):
+        pyoed.read_measurements(data, problem)
 
 
 def test_saved_experiments(tmp_path):

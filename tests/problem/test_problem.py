@@ -175,3 +175,14 @@ def test_violations_are_named():
 def test_import_starts_no_engine():
     code = "import sys, pyoed; sys.exit(str({'casadi', 'numba', 'juliacall', 'matplotlib'} & set(sys.modules) or ''))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr.strip() == ""
+
+
+def test_an_error_in_a_noise_points_at_the_users_line_or_at_none():
+    model, prior = pyoed.Model(lambda t, x, u, p: [-p.k * x.a], {"a": 1}, ["k", "error"]), {"k": 1, "error": 0.1}
+
+    def sigma(t, x, u, p):
+        return p.eror
+
+    for given, place in [(sigma, f", line {sigma.__code__.co_firstlineno + 1}"), ("eror", "")]:
+        with pytest.raises(pyoed.InputError, match=f"In the noise of sensor 'y'{place}: Unknown parameter 'eror'"):
+            pyoed.Problem(model, prior, {"y": pyoed.Sensor("a", sigma=given)}, [1], 1)
