@@ -7,6 +7,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 from pyoed.cli.petab_source import PEtab
@@ -14,7 +15,8 @@ from pyoed.cli.script_source import Script
 from pyoed.cli.source import Source
 from pyoed.errors import InputError, PyOEDWarning
 from pyoed.evaluate.even import even_design
-from pyoed.formats.protocol import checked_units, is_unused, write_protocol
+from pyoed.formats.parts import rejoined, split
+from pyoed.formats.protocol import checked_units, is_unused, protocol_table, write_protocol
 from pyoed.formats.resolution import rounded
 from pyoed.formats.storage import save
 from pyoed.messages import listed
@@ -41,7 +43,7 @@ def design(options: argparse.Namespace) -> None:
     _check_folder(options.out)
     with _gathered() as cautions:
         source = _open(options)
-        _check_flags(source.draft, options)
+        _check_flags(source, options)
         source.check_unused()
         options.out.mkdir(parents=True, exist_ok=True)
         if source.learn(max(_POSTERIOR_SHARE * clock.remaining, _HURRIED_SEARCH)):
@@ -56,15 +58,16 @@ def design(options: argparse.Namespace) -> None:
         if result.status is Status.INTERRUPTED:
             _hurry(clock)
         with _uninterrupted(clock):
+            result = replace(result, design=rejoined(split(problem, result.design)))  # without idle experiments
             written = _write(source, problem, result, options)
-        print(f"\n{result!r}\n\nWriting the report.", flush=True)
+        print("\nWriting the report.", flush=True)
     cautions = list(dict.fromkeys([*source.warnings(result), *cautions]))
     page = report(
         *(problem, result, options.out / "report.html"),
         title=f"Plan for {_name(options.problem)}",
         notes=source.notes(result.design),
         warnings=cautions,
-        units=dict(options.unit or ()),
+        units=source.units(problem),
         resolution=dict(options.resolution) if options.resolution else None,
         time_limit=max(clock.remaining, _HURRIED_REPORT),
         **common,
@@ -104,11 +107,11 @@ def _check_folder(folder: Path) -> None:
             )
 
 
-def _check_flags(problem: Problem, options: argparse.Namespace) -> None:
+def _check_flags(source: Source, options: argparse.Namespace) -> None:
     """Whatever would otherwise fail only after the work."""
     as_count("--seed", options.seed, least=0)
     as_criterion(options.criterion or "eig")
-    checked_units(problem, dict(options.unit or ()))
+    checked_units(problem := source.draft, source.units(problem))
     if options.resolution:
         rounded(problem, even_design(problem), dict(options.resolution))
 
@@ -118,7 +121,12 @@ def _write(source: Source, problem: Problem, result: Result, options: argparse.N
     _check_folder(options.out)  # someone may have filled it in meanwhile
     source.check_unused()
     plan = rounded(problem, result.design, dict(options.resolution)) if options.resolution else result.design
-    written = [write_protocol(problem, plan, options.out / name, units=dict(options.unit or ())) for name in _PROTOCOLS]
+    units = source.units(problem)
+    written = [write_protocol(problem, plan, options.out / name, units=units) for name in _PROTOCOLS]
+    steps = protocol_table(problem, plan, units).drop(columns=["value", "details"], errors="ignore")
+    steps = steps.map(lambda cell: f"{cell:.6g}" if isinstance(cell, float) else cell)
+    remark = "\nThat is before the settings are rounded. The report judges the plan below." * (plan != result.design)
+    print(f"\n{result.headline}{remark}\n{steps.to_string(index=False, max_rows=60)}")
     return [*written, save(result, options.out / "result.json"), *source.write(plan)]
 
 

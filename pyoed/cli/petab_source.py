@@ -64,6 +64,16 @@ class PEtab(Source):
                 )
         return samples if len(points) <= SAMPLES else Prior.from_samples(samples.sample(SAMPLES, self.options.seed))
 
+    def units(self, problem: Problem) -> dict[str, str]:
+        """An observable may be several sensors, and a varied state is the input `initial S`."""
+        given, offer, routine = super().units(problem), self.offer, self.offer.model.routine
+        aliases = {sensor: each.observable for sensor, each in offer.examples.items()}
+        aliases |= {control: name for name, control in offer.controls.items()}
+        found = {name: given[alias] for name, alias in aliases.items() if alias in given} | given
+        present = {*problem.sensors, *problem.model.controls, *(routine.items if routine else ())}
+        absent = {*aliases, *aliases.values(), *self.study.contents.observables} - present
+        return {name: unit for name, unit in found.items() if name not in absent}
+
     def check_unused(self) -> None:
         check_unused(self.study.contents, self.options.out / "petab")
 

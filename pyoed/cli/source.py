@@ -16,6 +16,10 @@ class Source:
     def __init__(self, options: argparse.Namespace) -> None:
         self.options = options
 
+    def units(self, problem: Problem) -> dict[str, str]:
+        """Those that the user gave, by the names that they have in the `problem`."""
+        return dict(self.options.unit or ())
+
     def check_unused(self) -> None:
         """Refuse to lose what was filled into the files that `write` would replace."""
 

@@ -8,17 +8,18 @@ import numpy as np
 
 from pyoed.arrays import Array
 from pyoed.errors import InputError
-from pyoed.formats.doses import given_doses, only_dosed
+from pyoed.formats.doses import given_doses
 from pyoed.formats.readings import checked_problem
 from pyoed.formats.schedules import read_schedule
-from pyoed.formats.steps import BEFORE, UNCERTAIN, Step, dose_step, preparation
+from pyoed.formats.steps import BEFORE, UNCERTAIN, Step, dose_step, hidden_controls, preparation, stated_steps
 from pyoed.problem.design import Design
 from pyoed.problem.experiment import within
 from pyoed.problem.problem import Problem
+from pyoed.tables.cells import interpretations
 from pyoed.tables.experiments import take_experiments, take_repeats
 from pyoed.tables.grid import Options, Rows
 from pyoed.tables.groups import refuse_named
-from pyoed.tables.names import Names, fold, without_unit
+from pyoed.tables.names import Names, fold, tidy, without_unit
 from pyoed.tables.numbers import read_numbers
 from pyoed.tables.readings import INSTRUCTIONS, PROTOCOL
 from pyoed.tables.sources import Expectation, Source, read_table, rereadable
@@ -88,12 +89,13 @@ class _Instructions:
     """The rows of a protocol that set an input or give a dose."""
 
     def __init__(self, table: Table, problem: Problem) -> None:
-        self.table, self.problem, self.hidden = table, problem, only_dosed(problem)
+        self.table, self.problem, self.hidden = table, problem, hidden_controls(problem)
         self.columns = {column.key: column for column in table.columns}
         if not self.columns.keys() >= set(PROTOCOL[:4]):
             raise InputError(f"{table.origin} is no protocol: it needs the columns {', '.join(PROTOCOL)}.")
         actions = table.names(self.columns["action"], "action", Names([*INSTRUCTIONS, "read"]))
         table.keep(np.isin(actions, ("set", "dose")))
+        self._drop_stated()
         blank = Column("", 0, np.full(len(table.rows), "", dtype=object))
         numeric = [self.columns.get(key, blank) for key in ("time", "setting", "duration")]
         texts = [[fold(cell) for cell in column.cells] for column in numeric]
@@ -106,6 +108,20 @@ class _Instructions:
         self.is_dose = [fold(cell) == "dose" for cell in self.columns["action"].cells]
         kinds = {False: ("control", Names(problem.controls)), True: ("state", Names(problem.model.states))}
         self.items = [table.name(row, self.columns["item"], *kinds[dosed]) for row, dosed in enumerate(self.is_dose)]
+
+    def _drop_stated(self) -> None:
+        """The settings of the model's routine must stand as they were written."""
+        cells = list(zip(*(self.columns[key].cells for key in ("time", "item", "setting")), strict=True))
+        kept = np.ones(len(cells), dtype=bool)
+        for step in (step for step in stated_steps(self.problem, self.problem.control_rules.low) if step.item):
+            wanted = step.time, step.item, step.setting
+            if not (rows := [row for row in np.flatnonzero(kept) if all(map(_says, cells[row], wanted))]):
+                raise InputError(
+                    f"{self.table.origin} lacks the step that sets {step.item!r} to {step.setting} at the time "
+                    f"{step.time}. Add the row or, if something else was done, change the table of conditions."
+                )
+            kept[rows[0]] = False
+        self.table.keep(kept)
 
     def controls(self) -> Array:
         problem, rules = self.problem, self.problem.control_rules
@@ -182,6 +198,12 @@ class _Instructions:
                 f"{self.table.origin} lacks the model's step {step.action!r} for {step.item!r} at the time "
                 f"{step.time}. Add the row, or change the model to match."
             )
+
+
+def _says(cell: Any, wanted: float | str) -> bool:
+    if isinstance(wanted, str):
+        return fold(tidy(cell)) == fold(wanted)
+    return bool(np.isclose(interpretations(cell), wanted, rtol=_CLOSE, atol=0).any())
 
 
 def _numbers(step: Step) -> list[float]:

@@ -59,10 +59,7 @@ def write_protocol(
     exact = rejoined(split(problem, exact))
     design = exact if resolution is None else rounded(problem, exact, resolution)
     broken = problem.violations(design)
-    frame = _rows(split(problem, design), problem.programme.names, labels)
-    frame = frame.drop(columns=[name for name in OPTIONAL if (frame[name] == "").all()])
-    if labels.get("time"):
-        frame = frame.rename(columns={name: f"{name} ({labels['time']})" for name in ("time", "duration")})
+    frame = protocol_table(problem, design, labels)
     if not overwrite and os.path.isfile(path) and not is_unused(path):
         raise InputError(
             f"{path} exists and holds more than an empty protocol, such as values that were filled in. "
@@ -79,6 +76,14 @@ def write_protocol(
     if remarks:
         warnings.warn(" ".join(remarks), PyOEDWarning, stacklevel=2)
     return path
+
+
+def protocol_table(problem: Problem, design: Design, units: dict[str, str]) -> pd.DataFrame:
+    frame = _rows(split(problem, design), problem.programme.names, units)
+    frame = frame.drop(columns=[name for name in OPTIONAL if (frame[name] == "").all()])
+    if units.get("time"):
+        frame = frame.rename(columns={name: f"{name} ({units['time']})" for name in ("time", "duration")})
+    return frame
 
 
 def _rows(parts: list[Part], names: list[str], units: dict[str, str]) -> pd.DataFrame:
@@ -100,7 +105,8 @@ def checked_units(problem: Problem, units: Any) -> dict[str, str]:
     dosed = [dose.state for dose in problem.model.doses]
     sensors = [name for arm in problem.programme.arms for name in arm.sensors]
     limited = [name for member in problem.members.values() for name in member.constraints]
-    names = dict.fromkeys(["time", *problem.model.controls, *dosed, *sensors, *problem.channels, *limited])
+    stated = problem.model.routine.items if problem.model.routine else []
+    names = dict.fromkeys(["time", *problem.model.controls, *stated, *dosed, *sensors, *problem.channels, *limited])
     for name, unit in given.items():
         if name not in names:
             raise InputError(f"In units: {unknown('name', name, names)}")

@@ -32,27 +32,56 @@ class Step(NamedTuple):
 
 def list_steps(problem: Problem, design: Design) -> list[Step]:
     """At one time, a reading sees the dose, which sees the new setting."""
-    controls, hidden = problem.control_vector(design.controls), only_dosed(problem)
+    controls, hidden = problem.control_vector(design.controls), hidden_controls(problem)
+    stated = stated_steps(problem, controls)
     timed = [
+        *((float(step.time), step) for step in stated if step.time != BEFORE),
         *((step.time, step) for step in _settings(problem, controls, hidden)),
         *((dose.time.median, dose_step(problem, controls, dose, hidden)) for dose in given_doses(problem, controls)),
         *_readings(problem, design),
     ]
     timed.sort(key=lambda pair: float(f"{pair[0]:.12g}"))
-    return [*preparation(problem, controls, hidden), *_events(problem), *(step for _, step in timed)]
+    early = [*preparation(problem, controls, hidden), *(step for step in stated if step.time == BEFORE)]
+    return [*early, *_events(problem), *(step for _, step in timed)]
+
+
+def hidden_controls(problem: Problem) -> list[str]:
+    """Those that nobody sets at the bench."""
+    return [*only_dosed(problem), *(problem.model.routine.selectors if problem.model.routine else ())]
+
+
+def stated_steps(problem: Problem, controls: Array) -> list[Step]:
+    """The steps of the model's routine, if it has one."""
+    if problem.model.routine is None:
+        return []
+    own = problem.model.routine.followed({name: controls[part] for name, part in problem.control_rules.slices.items()})
+    steps = [Step(BEFORE if time == -np.inf else time, "set", item, setting) for time, item, setting in own.changes]
+    return [*steps, *[_equilibration(own.start)] * own.equilibrates]
+
+
+def stated_words(step: Step, start: float | str = BEFORE) -> str:
+    """A setting in brief, with its time unless that is the `start`."""
+    value = step.setting if isinstance(step.setting, str) else f"{step.setting:.4g}"
+    when = "" if step.time == start else f" {BEFORE}" if step.time == BEFORE else f" from t = {step.time:g}"
+    return f"{step.item} = {value}{when}"
 
 
 def preparation(problem: Problem, controls: Array, hidden: list[str]) -> Iterator[Step]:
     """The steps that lead to the steady state from which the experiment starts."""
-    if (levels := problem.model.equilibrate) is not None:
+    if (levels := problem.model.equilibrate) is not None and problem.model.routine is None:
         for name, part in problem.control_rules.slices.items():
             if name not in hidden:
                 yield Step(BEFORE, "set", name, float(levels.get(name, controls[part.start])))
-        yield Step(BEFORE, "equilibrate", details=f"wait until nothing changes, then start at t = {problem.model.t0:g}")
+        yield _equilibration(problem.model.t0)
+
+
+def _equilibration(start: float) -> Step:
+    return Step(BEFORE, "equilibrate", details=f"wait until nothing changes, then start at t = {start:g}")
 
 
 def _events(problem: Problem) -> Iterator[Step]:
-    for number, event in enumerate(problem.model.events, start=1):
+    devices = problem.model.routine.events if problem.model.routine else 0
+    for number, event in enumerate(problem.model.events[devices:], start=1):
         details = f"changes whenever the condition of the model's event {number} turns true"
         yield Step("any", "event", ", ".join(event.then), details=details)
 

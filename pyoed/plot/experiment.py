@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from pyoed.arrays import Array
-from pyoed.formats.doses import GivenDose, given_doses, only_dosed
+from pyoed.formats.doses import GivenDose, given_doses
 from pyoed.formats.parts import Part, split
+from pyoed.formats.steps import BEFORE, hidden_controls, stated_steps, stated_words
 from pyoed.plot.canvas import GREEN, GREY, PLAIN, Panels, common_legend, headline, legend, wrapped
 from pyoed.plot.predictions import FAINT, draw_constraint, draw_output, predict
 from pyoed.plot.timeline import stacks
@@ -72,7 +73,7 @@ def sketch(part: Part, seed: int, engine: str) -> Sketch:
     controls, times, shares = problem.layout(part.design)
     members = {model: part._replace(whole=member) for model, member in part.whole.members.items()}
     models = {model: predict(own.problem, own.design, seed, engine) for model, own in members.items()}
-    doses, hidden = given_doses(problem, controls), only_dosed(problem)
+    doses, hidden = given_doses(problem, controls), hidden_controls(problem)
     values = {name: controls[problem.control_rules.slices[name]] for name in problem.controls if name not in hidden}
     found = [
         Panel(name, name, partial(_control, problem, name, levels), is_plain=not np.ptp(levels))
@@ -90,7 +91,12 @@ def sketch(part: Part, seed: int, engine: str) -> Sketch:
     for name in dict.fromkeys(name for own in members.values() for name in own.whole.constraints):
         found.append(Panel(f"limit: {name}", name, partial(draw_constraint, models, name)))
     constants = [f"{name} = {levels[0]:.4g}" for name, levels in values.items() if len(levels) == 1]
-    if (before := problem.model.equilibrate) is not None:
+    stated = stated_steps(problem, controls)
+    constants += [stated_words(step, problem.model.t0) for step in stated if step.time != BEFORE]
+    if any(step.action == "equilibrate" for step in stated):
+        under = " and ".join(stated_words(step) for step in stated if step.time == BEFORE and step.item)
+        constants.append("starts from the steady state" + f" under {under}" * bool(under))
+    elif (before := problem.model.equilibrate) is not None and problem.model.routine is None:
         under = " and ".join(f"{name} = {level:.4g}" for name, level in before.items())
         constants.append("starts from the steady state" + f" under {under}" * bool(under))
     return Sketch(problem, found, times, ", ".join(constants))

@@ -11,6 +11,7 @@ from pyoed.errors import InputError, InputTypeError
 from pyoed.messages import unknown
 from pyoed.problem.checks import as_mapping, as_names, as_number, as_vector
 from pyoed.problem.limits import check_size
+from pyoed.problem.routine import Routine
 from pyoed.problem.statement import Statement
 
 
@@ -96,6 +97,8 @@ class Model(Statement):
             with the time held at `t0`. That is then the state at `t0`. Controls that it leaves out keep their
             first values.
     """
+
+    routine: Routine | None = None
 
     def __init__(
         self,

@@ -49,17 +49,19 @@ class Result:
     diagnostics: dict[str, Any] = field(default_factory=dict)
     versions: dict[str, str] = field(default_factory=dict)
 
-    def _headline(self) -> str:
+    @property
+    def headline(self) -> str:
+        """The value, how it was estimated, and how the search ended."""
         error = f" +/- {self.stderr:.2g}" if self.stderr else ""
         unit = _QUANTITIES.get(self.criterion.split("(")[0], "nats")
         method = f" by {self.diagnostics['estimator']}" if "estimator" in self.diagnostics else ""
         return f"{self.criterion} = {self.value:.4g}{error} {unit}{method}; {self.status}, {self.engine} engine"
 
     def __repr__(self) -> str:
-        return f"{self._headline()}\n{self.design!r}"
+        return f"{self.headline}\n{self.design!r}"
 
     def _repr_html_(self) -> str:
-        return f"<p><b>{html.escape(self._headline())}</b></p>{self.design._repr_html_()}"
+        return f"<p><b>{html.escape(self.headline)}</b></p>{self.design._repr_html_()}"
 
 
 @dataclass(frozen=True)

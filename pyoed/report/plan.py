@@ -10,7 +10,7 @@ from pyoed.arrays import Array
 from pyoed.evaluate.shares import constraint_shares
 from pyoed.formats.parts import Part
 from pyoed.formats.protocol import labelled_steps
-from pyoed.formats.steps import Step
+from pyoed.formats.steps import Step, hidden_controls, stated_steps, stated_words
 from pyoed.problem.design import Design
 from pyoed.problem.problem import Problem
 from pyoed.report.markup import Markup, joined, number, table, tag
@@ -36,18 +36,24 @@ def steps_table(part: Part, units: dict[str, str]) -> Markup:
 def overview(problem: Problem, parts: list[Part], units: dict[str, str]) -> Markup:
     """A row for each of several experiments, with the controls in which they differ, and a link to its steps."""
     settings = [{name: _span(values) for name, values in part.design.controls.items()} for part in parts]
-    differing = [name for name in settings[0] if len({own[name] for own in settings}) > 1]
+    hidden, stated = hidden_controls(parts[0].problem), [_stated(part) for part in parts]
+    differing = [name for name in settings[0] if name not in hidden and len({own[name] for own in settings}) > 1]
     rows = []
     for place, (part, own) in enumerate(zip(parts, settings, strict=True)):
-        shown = ", ".join(f"{name} = {own[name]} {units.get(name, '')}".strip() for name in differing)
+        words = [f"{name} = {own[name]} {units.get(name, '')}".strip() for name in differing]
+        shown = ", ".join([*words, *(each for each in stated[place] if not all(each in other for other in stated))])
         link = tag("a", part.name, href=f"#experiment-{place + 1}")
         rows.append([link, shown, str(part.repeats), number(part.design.schedule["weight"].sum(), 6)])
     idle = [name for name in problem.repeats if name not in {part.name for part in parts}]
     named = ", ".join(idle) if len(idle) <= _NAMED else f"the other {len(idle)} that were on offer"
     remark = [tag("p", f"Not to be run: {named}.", kind="aside")] if idle else []
-    return joined(
-        [table(["Experiment", "Settings" * bool(differing), "Runs", "Readings each"], rows, "overview"), *remark]
-    )
+    headings = ["Experiment", "Settings" * any(row[1] for row in rows), "Runs", "Readings each"]
+    return joined([table(headings, rows, "overview"), *remark])
+
+
+def _stated(part: Part) -> list[str]:
+    steps = stated_steps(part.problem, part.problem.control_vector(part.design.controls))
+    return [stated_words(step, part.problem.model.t0) for step in steps if step.item]
 
 
 def limits_table(problem: Problem, design: Design, engine: str) -> Markup:

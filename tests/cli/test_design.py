@@ -69,6 +69,7 @@ def test_one_round_leads_to_the_next(here, capsys):
     assert levels.between(0.1, 10).all() and (levels == levels.round(1)).all()
     protocol = pd.read_csv("plan/protocol.csv")
     assert list(protocol[protocol["action"] == "read"]["time"]) == list(table["time"])
+    assert set(levels.index) == set(table["simulationConditionId"]) == set(protocol["experiment"])
 
     table.assign(measurement=0.5).to_csv("plan/petab/measurements.tsv", sep="\t", index=False)
     assert len(pyoed.read_petab("plan/petab/problem.yaml").data) == 14 + 4

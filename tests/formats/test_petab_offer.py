@@ -53,6 +53,29 @@ def test_the_new_tables_are_valid_and_mean_what_was_designed(tmp_path, version, 
     assert set(read["sigma"]) == {0.2 if version == 1 else 0.5}
 
 
+@pytest.mark.parametrize("file", ["protocol.csv", "protocol.xlsx"])
+def test_the_protocol_has_the_steps_of_each_condition_and_no_others(tmp_path, file):
+    tables = {
+        "condition": "conditionId targetId targetValue | rest feed 4 | c feed 2 | more S S+1 | low feed k",
+        "experiment": "experimentId time conditionId | a -inf rest | a 0 c | a 0.5 more | b 0 low",
+    }
+    problem = Offer(pyoed.read_petab(write_petab(tmp_path, 2, **tables)).contents, Wishes(2)).problem(PRIOR)
+    design = pyoed.even_design(problem)
+    path = pyoed.write_protocol(problem, design, tmp_path / file, units={"feed": "mM"})
+    table = (pd.read_csv if file.endswith("csv") else pd.read_excel)(path, dtype=str).fillna("")
+    steps = table[table["action"] != "read"].replace(r"\.0$", "", regex=True)
+    assert steps[["experiment", "time", "action", "item", "setting", "unit"]].to_numpy().tolist() == [
+        ["next_a", "before the start", "set", "feed", "4", "mM"],
+        ["next_a", "before the start", "equilibrate", "", "", ""],
+        ["next_a", "0", "set", "feed", "2", "mM"],
+        ["next_a", "0.5", "set", "S", "S+1", ""],
+        ["next_b", "0", "set", "feed", "k", "mM"],
+    ]
+    assert pyoed.read_protocol(path, problem) == design
+    with pytest.raises(pyoed.InputError, match="sets 'S' to S.1 at the time 0.5.*table of conditions"):
+        pyoed.read_protocol(table.replace("S+1", "S+2"), problem)
+
+
 def test_the_defaults_follow_what_was_measured(tmp_path):
     contents = pyoed.read_petab(write_petab(tmp_path, **STUDIES[1])).contents
     parts = Offer(contents, Wishes(6)).problem(PRIOR).parts

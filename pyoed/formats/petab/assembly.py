@@ -15,6 +15,7 @@ from pyoed.formats.petab.maths import TIME, call, cases, ids_of, number_of, symb
 from pyoed.formats.sbml.model import SBMLModel
 from pyoed.formats.sbml.network import Formula, Trigger, constant
 from pyoed.formats.sbml.roles import varying
+from pyoed.problem.routine import Routine
 
 NUMBER = "experiment number"  # from 1; it is 0 during the pre-equilibration
 BEFORE = "pre-equilibration number"  # the same number, but kept during the pre-equilibration
@@ -205,7 +206,11 @@ class Assembly:
         values = self._values | {name: numbers for name in (NUMBER, BEFORE) if name in used}
         levels = self._levels | ({NUMBER: 0} if NUMBER in values else {}) if self.equilibrates else None
         network = with_ids(network, values)
-        model = SBMLModel(network, self.contents.estimated, list(values), t0=self.t0, equilibrate=levels)
+        procedures = tuple(self.contents.conditions.procedure(course, self.control_of) for course in self._given)
+        routine = Routine(procedures, tuple(name for name in (NUMBER, BEFORE) if name in values), len(events))
+        model = SBMLModel(
+            network, self.contents.estimated, list(values), t0=self.t0, equilibrate=levels, routine=routine
+        )
         if events:
             self._check_events(model, len(events))
         return model, {name: {key: row[j] for key, row in values.items()} for j, name in enumerate(self.names)}

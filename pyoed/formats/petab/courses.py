@@ -5,9 +5,10 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 
 from pyoed.formats.petab.files import Files, Row, read_rows
-from pyoed.formats.petab.maths import Vocabulary, call, symbol
+from pyoed.formats.petab.maths import Vocabulary, call, number_of, symbol
 from pyoed.formats.sbml.network import Formula, Network, constant
 from pyoed.messages import unknown
+from pyoed.problem.routine import Change, Procedure
 
 
 @dataclass(frozen=True)
@@ -108,6 +109,17 @@ class Conditions:
                     raise row.refusal(f"{name!r} has a value neither in {condition!r} nor in the model. Give it one.")
                 period.settings[name] = value
         return Course((period,), first)
+
+    def procedure(self, course: Course, controlled: Collection[str]) -> Procedure:
+        """The course in the table's own words, but for the `controlled` ids at its start."""
+        changes = []
+        for step in course.steps:
+            cells = {self.id_of(key): (key, text) for name in step.conditions for key, text in self.texts[name].items()}
+            for name, formula in step.settings.items():
+                if step is not course.periods[0] or name not in controlled:
+                    (target, text), number = cells.get(name, (name, "the model's own value")), number_of(formula)
+                    changes.append(Change(step.time, target, text if number is None else number))
+        return Procedure(course.start, course.before is not None, tuple(changes))
 
 
 def read_experiments(files: Files, conditions: Conditions) -> dict[str, Course]:

@@ -47,7 +47,8 @@ class Offer:
     Attributes:
         bases: by candidate, the experiment that it copies.
         examples: by sensor, a measurement with its observable and overrides.
-        varied: by the name that the user gave, the control that sets it.
+        controls: by id, the control that sets it at the start.
+        varied: the same, by the names that the user gave to be varied.
     """
 
     def __init__(self, contents: Contents, wishes: Wishes) -> None:
@@ -62,6 +63,7 @@ class Offer:
                 f"{name!r} cannot be varied: in some of the conditions it is not one plain number from the start on, "
                 "or their pre-equilibrations differ in it. Choose conditions in which it is."
             )
+        self.controls = assembly.control_of
         self.varied = {name: assembly.control_of[own] for name, own in ids.items()}
         self._ranges = {self.varied[name]: Control(*self._range(name, own)) for name, own in ids.items()}
         self._times = {name: self._candidate_times(base) for name, base in self.bases.items()}

@@ -16,6 +16,7 @@ from pyoed.formats.sbml.scope import run
 from pyoed.problem.checks import as_mapping, as_names, as_number
 from pyoed.problem.limits import check_size
 from pyoed.problem.model import Dose, Event, Model
+from pyoed.problem.routine import Routine
 from pyoed.tables.opening import as_path
 
 _PLACEHOLDER = "(none)"  # the state of a model in which nothing is integrated
@@ -64,6 +65,7 @@ class SBMLModel(Model):
         doses: each adds to an id, in the units that it has in the file's maths, or to `amount(S)` of a species.
         events: they act after those of the file, which always stay.
         values: numbers or formulas by id, in place of the file's values and initial assignments.
+        routine: what is done at the bench, where `read_petab` has built the conditions into the network.
     """
 
     def __init__(
@@ -76,10 +78,11 @@ class SBMLModel(Model):
         t0: float = 0,
         equilibrate: Mapping[str, float] | None = None,
         values: Mapping[str, float | str] | None = None,
+        routine: Routine | None = None,
     ) -> None:
         if not isinstance(network, Network):
             raise InputTypeError("Make an SBML model with pyoed.read_sbml(path).")
-        self.network = network
+        self.network, self.routine = network, routine
         self.values = None if values is None else as_mapping("values", values, '{"k": 0.5}')
         settings = {network.find(name): _setting(network, name, value) for name, value in (self.values or {}).items()}
         parameters, controls = as_names("parameters", parameters), as_names("controls", controls)
