@@ -24,7 +24,7 @@ from pyoed.numerics.deadline import Deadline, limited
 from pyoed.problem.checks import as_count
 from pyoed.problem.criteria import as_criterion
 from pyoed.problem.problem import Problem
-from pyoed.problem.result import Result
+from pyoed.problem.result import Result, stop_note
 from pyoed.problem.status import Status
 from pyoed.report.page import report
 from pyoed.search.optimize import optimize
@@ -57,6 +57,11 @@ def design(options: argparse.Namespace) -> None:
         )
         if result.status is Status.INTERRUPTED:
             _hurry(clock)
+        if clock.interrupted:  # the search then had a moment, as a time limit
+            said = stop_note(Status.TIME_LIMIT), stop_note(Status.INTERRUPTED)
+            notes = result.diagnostics["warnings"].replace(*said)
+            result = replace(result, status=Status.INTERRUPTED, diagnostics=result.diagnostics | {"warnings": notes})
+            cautions[:] = [text.replace(*said) for text in cautions]
         with _uninterrupted(clock):
             result = replace(result, design=rejoined(split(problem, result.design)))  # without idle experiments
             written = _write(source, problem, result, options)

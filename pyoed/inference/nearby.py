@@ -71,7 +71,8 @@ def posterior_near(
 
         effort, before = Effort.of(measured.simulator), fits_of(measured, measured.values, given[None])[0]
         starts = np.vstack([start, start + _SCATTER * scatter[1 : effort.afford(8, 1, 2000, slopes=True)]])
-        peak = _climb(measured, prior, starts, deadline.share(0.3))
+        peak = _climb(measured, prior, starts, climbing := deadline.share(0.3))
+        reached = "where the climb was cut short" if climbing.stopped else "at the posterior mode reached from them"
         mode, (axes, stiffness) = peak.points[0], widths(peak)
         root, best = axes[0] / stiffness[0], component.transform(peak.points)
         cautions, after = measured.resolve(best) + _misfits(measured, best), fits(peak.points)[0]
@@ -99,7 +100,7 @@ def posterior_near(
     posterior.cautions += [
         "The posterior was sampled about the nominal values only. If quite different parameters fit the data as "
         f"well, it misses them. The log likelihood is {before + measured.log_volume:.2f} at the nominal values, and "
-        f"{after + measured.log_volume:.2f} at the posterior mode that was reached from them.",
+        f"{after + measured.log_volume:.2f} {reached}.",
         *_doubts(posterior),
         *cautions,
     ]

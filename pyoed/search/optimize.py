@@ -28,6 +28,7 @@ from pyoed.search.safety import guard_for, without_unsafe
 from pyoed.search.starts import given_plans
 from pyoed.search.watch import Watch, watching
 from pyoed.simulation.criterion import check_uncertain, explained_overflow
+from pyoed.simulation.scope import faint_notes
 from pyoed.simulation.simulator import Simulator
 from pyoed.version import __version__
 
@@ -109,10 +110,12 @@ def search(
             from pyoed.search.multistart import search_surrogate
 
             outcome = search_surrogate(job, chosen, plain)
-    for text in (notes := notes + outcome.warnings):
-        warnings.warn(text, PyOEDWarning, stacklevel=3)
     winner = outcome.winner
-    design = problem.design(winner.controls, as_counts(problem.schedule_rules, winner.picks) * 1.0)
+    weights = as_counts(problem.schedule_rules, winner.picks) * 1.0
+    faint = [] if isinstance(problem, Rivals) else faint_notes(simulator, winner.controls, weights)
+    for text in (notes := notes + outcome.warnings + faint):
+        warnings.warn(text, PyOEDWarning, stacklevel=3)
+    design = problem.design(winner.controls, weights)
     libraries = {"python": platform.python_version(), "numpy": np.__version__, "scipy": scipy.__version__}
     return Result(
         design=design,

@@ -18,6 +18,7 @@ TOLERATED_MASS = 0.05
 """The share of the prior on which a model may fail. It is left out, with a warning."""
 _MEAN_TAIL, _CHOSEN_TAIL = 0.02, 1e-6  # how far out the default reference may lie, and one that the user chose
 _FINE = 1e-10  # the tolerance at which a parameter with no clear effect is tried again
+_FAINT, _FAINT_DRAWS = 0.02, 64  # the share of a sensor's readings above its limit below which it gets a warning
 _CLEAR = 1e3  # times the tolerance: a relative change in a reading that is not the integrator's
 
 
@@ -48,6 +49,26 @@ class Scope(NamedTuple):
                 "reading, so the design serves the others. To learn it, add a sensor that it affects."
             )
         return notes
+
+
+def faint_notes(simulator: Simulator, controls: Array, weights: Array) -> list[str]:
+    """A warning for each sensor whose readings, of `weights` [candidates, columns], are nearly all below its limit."""
+    problem, noise = simulator.problem, simulator.problem.noise
+    if not len(noise.limited) or not (rows := weights.any(axis=1)).any():
+        return []
+    nodes = problem.belief.draw(_FAINT_DRAWS, np.random.default_rng(0))
+    readings = simulator.readings(nodes, controls, problem.candidates[rows], strict=False).swapaxes(1, 2)
+    with np.errstate(all="ignore"):
+        above = np.nanmean(-np.expm1(noise.below(readings, noise.scale(readings))[1]), axis=1)
+    columns = noise.sensor[noise.limited]
+    taken = weights[rows][:, columns]
+    counts, seen = (np.bincount(columns, (each * taken).sum(axis=0)) for each in (1, above))
+    names = dict.fromkeys(problem.columns[each].name for each in np.flatnonzero(seen < _FAINT * counts))
+    return [
+        f"Nearly all readings of sensor {name!r} will lie below its detection limit, so they tell little. "
+        "Check that the limit is in the units of the output."
+        for name in names
+    ]
 
 
 def names_of(problem: Problem, parameters: Mask) -> list[str]:

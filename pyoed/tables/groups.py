@@ -11,6 +11,7 @@ from pyoed.arrays import Array
 from pyoed.errors import InputError
 from pyoed.messages import listed, unknown
 from pyoed.tables.cells import interpretations, is_blank, is_missing, is_numeric
+from pyoed.tables.clock import SECONDS
 from pyoed.tables.names import Names, tidy, words
 from pyoed.tables.table import NOTES, Column, Table
 
@@ -117,6 +118,13 @@ def refuse_series(table: Table, times: Array, sensors: Sequence[str] | None = No
                 raise table.error(row, column, "the same sensor has another unit above. Convert to the model's unit.")
         elif len(distinct) > 1 and _splits(rows, all(is_numeric(label) for label in distinct)):
             raise _several(table, column, distinct)
+        elif (stems := rows["label"].map(_stem)).nunique() > 1 and _splits(rows.assign(label=stems), False):
+            raise _several(table, column, list(rows.groupby(stems, sort=False)["label"].first()))
+
+
+def _stem(label: str) -> str:
+    """The name of a sample without its time, its well and its replicate: `wt` for `WT_2h_rep1`."""
+    return " ".join(word for word in words(label) if word.isalpha() and word[1:] and word not in (*SECONDS, "rep"))
 
 
 def _splits(rows: pd.DataFrame, numeric: bool) -> bool:

@@ -63,7 +63,7 @@ def as_table(grid: Grid, header: int, names: Names) -> Table:
         headings = _joined(headings, body.pop(0)[1])
     elif len(body) > 1 and _holds_units(body[0][1], body[1][1], names):
         number, units = body.pop(0)
-        table.remarks.append(f"Left out row {number}, which looks like units. No unit is converted.")
+        table.remarks.append(f"Left out row {number}, which looks like units. No value's unit is converted.")
     if _has_row_names(grid, headings, body):
         headings.insert(0, "")
     for number, cells in body if grid.aligned else ():
@@ -73,6 +73,9 @@ def as_table(grid: Grid, header: int, names: Names) -> Table:
                 "Write NA in every empty cell, and put text with a space in quotes."
             )
     table.rows, table.columns = [number for number, _ in body], _columns(grid.origin, headings, units, body)
+    if header and grid.rows[header - 1][0] == header_row - 1 and header_row - 1 not in table.comments:
+        for column in table.columns:
+            column.above = "".join(map(str, filled(grid.rows[header - 1][1][: column.position])[-1:]))
     return table
 
 

@@ -39,6 +39,8 @@ def drop_ignored(table: Table) -> None:
 def keep_observations(table: Table, known: Names) -> None:
     """Remove the doses and other events, and the columns that describe them."""
     event, ignored, amount = (_take(table, known, keys) for keys in (("evid",), ("mdv",), ("amt", "amount")))
+    if event is None and ignored is None and amount is None and _marks_doses(table):
+        amount = _take(table, known, ("dose",))
     events = np.zeros(len(table.rows)) if event is None else codes(table, event)
     observed = events == 0
     if ignored is not None:
@@ -60,11 +62,25 @@ def keep_observations(table: Table, known: Names) -> None:
             f"Left out the doses and other records that are no observations, in "
             f"{table.row_list(np.flatnonzero(~observed))}. The doses that count are those of the model."
         )
-        for flags in (each for each in table.columns if each.key in CENSORED and ignored is not None):
-            if (lost := ~observed & (events == 0) & [_number(cell) == 1 for cell in flags.cells]).any():
-                rows = table.row_list(np.flatnonzero(lost))
-                table.remarks.append(f"Among them are readings below the limit, in {rows}. To use them, set MDV to 0.")
+        if ignored is not None and (lost := ~observed & (events == 0) & _below(table)).any():
+            rows = table.row_list(np.flatnonzero(lost))
+            table.remarks.append(f"Among them are readings below the limit, in {rows}. To use them, set MDV to 0.")
         table.keep(observed)
+
+
+def _marks_doses(table: Table) -> bool:
+    """Whether a column `DOSE` has an amount in some rows only, and so is no label of a group."""
+    amounts = [_number(cell) for column in table.columns if column.key == "dose" for cell in column.cells]
+    return 0 in amounts and any(amounts) and not np.isnan(amounts).any()
+
+
+def _below(table: Table) -> Mask:
+    """The rows that say, by a flag or in place of a value, that they lie below a limit."""
+    marked = np.zeros(len(table.rows), dtype=bool)
+    for column in table.columns:
+        is_flag = column.key in CENSORED
+        marked |= [_number(cell) == 1 if is_flag else stated_limit(cell) is not None for cell in column.cells]
+    return marked
 
 
 def _take(table: Table, known: Names, keys: tuple[str, ...]) -> Column | None:

@@ -28,6 +28,7 @@ class Column:
     unit: str = ""  # from a row of units, or else from the heading
     overflows: bool = False  # whether it lies past the header's last cell
     selected: bool = False  # whether the user chose rows by it
+    above: str = ""  # the label that spans it in the row just above the header
 
     def __post_init__(self) -> None:
         self.unit = self.unit or unit_of(self.heading)

@@ -29,8 +29,27 @@ class Times:
     def __init__(self, table: Table, column: Column, options: Options) -> None:
         self.table, self.column, self.options = table, column, options
         self.stated = fold(column.unit).strip("()[]") or (words(column.heading) or [""])[-1]
+        self._own_units = self._take_units()
         self.unit = SECONDS.get(fold(options.time_unit or self.stated))
         self._largest_step_back = np.inf
+
+    def _take_units(self) -> Array | None:
+        """The seconds in each row's unit, from a column such as `time unit`, or a `unit` right after the times."""
+        table = self.table
+        for column in table.columns:
+            heading, given = "".join(words(column.bare)).removesuffix("s"), [fold(each) for each in labels(column)]
+            is_beside = heading == "unit" and column.position == self.column.position + 1 and set(given) <= set(SECONDS)
+            if heading not in ("timeunit", "tunit", "timeu", "unitoftime") and not is_beside:
+                continue
+            if self.options.time_unit is None and len({SECONDS.get(each, each) for each in given}) > 1:
+                raise table.error(None, column, "the times are in several units. Pass the model's, as time_unit='h'.")
+            table.columns.remove(column)
+            if self.options.time_unit is not None:
+                for row in (row for row, unit in enumerate(given) if unit not in SECONDS):
+                    if is_numeric(self.column.cells[row]):
+                        raise table.error(row, column, f"{shown(column.cells[row])} is no unit of time, such as 'min'.")
+                return np.array([SECONDS.get(each, np.nan) for each in given])
+        return None
 
     def read(self, others: Sequence[Column] = ()) -> list[Array]:
         """The times, then the numbers in the `others`. Together they show the decimal mark."""
@@ -47,9 +66,11 @@ class Times:
         if self.options.start is not None and np.isfinite(numbers).any():
             row = int(np.isfinite(numbers).argmax())
             raise self._error(row, "is a plain number, but start= is for dates and times of day. Drop start=.")
-        if self.unit and self.stated in SECONDS and SECONDS[self.stated] != self.unit:
+        seconds = SECONDS.get(self.stated, self.unit) if self._own_units is None else self._own_units
+        if self.unit and seconds is not None:
             with np.errstate(over="ignore"):
-                numbers = np.minimum(numbers * SECONDS[self.stated] / self.unit, np.finfo(float).max)
+                converted = np.minimum(numbers * seconds / self.unit, np.finfo(float).max)
+            numbers = np.where(seconds == self.unit, numbers, converted)
         return [np.where(np.isnan(written), numbers, written), *parts]
 
     def check_midnight(self, times: Array, sensors: Sequence[str] | None = None) -> None:

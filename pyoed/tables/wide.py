@@ -14,7 +14,7 @@ _REPEATED = re.compile(r"(.+?)(\.\d+|\.\.\.\d+|[ _.-]?\(?rep(licate)?[ _.]?\d+\)
 _COUNTERS = re.compile(
     r"(reading|measurement|observation|obs|sample|row|cycle|point|rep|replicate)? ?(no|nr|number|#)?\.?"
 )
-_SUBHEADING = re.compile(r"(\w:)?(y|r|rep|replicate)?\d*")
+_SUBHEADING = re.compile(r"(\w:)?(y|r|rep|replicate)?[ _.]?\d*")
 
 
 def sensor_columns(table: Table, known: Names | None, replicates: bool = False) -> list[tuple[str, Column]]:
@@ -35,8 +35,11 @@ def sensor_columns(table: Table, known: Names | None, replicates: bool = False) 
         elif known and replicates and (name := _replicated(table, column, known, found)):
             found.append((name, column))
     table.columns = [column for column in table.columns if all(column is not each for _, each in found)]
-    for name in dict.fromkeys(name for name, column in found if column.is_unnamed):
-        _check_replicates(table, name, [column for each, column in found if each == name])
+    for name in dict(found):
+        own = [column for each, column in found if each == name]
+        _refuse_labelled(table, own)
+        if any(column.is_unnamed for column in own):
+            _check_replicates(table, name, own)
     if not found:
         refuse_misspelt(table, known, [])
         raise InputError(
@@ -74,14 +77,25 @@ def _replicated(table: Table, column: Column, known: Names, found: list[tuple[st
     return names[0] if is_repeat else ""
 
 
+def _refuse_labelled(table: Table, columns: list[Column]) -> None:
+    """Stop at columns of one sensor that a row above or below the header tells apart."""
+    for side, texts in (("above", [each.above for each in columns]), ("below", [each.unit for each in columns])):
+        labels = {fold(text): text for text in texts if not _SUBHEADING.fullmatch(fold(text))}
+        if len(labels) > 1:
+            raise table.error(
+                None,
+                columns[0],
+                f"{len(columns)} columns share this heading, but the row {side} the header tells them apart, as "
+                f"{listed(list(labels.values())[:8])}, so they may be subjects or conditions. Put them below one "
+                "another, with a column 'experiment'. If they are replicates, remove that row.",
+            )
+
+
 def _check_replicates(table: Table, name: str, columns: list[Column]) -> None:
     """Columns under one heading may also be something other than replicates."""
     whole = [all(is_missing(cell) or interpretations(cell)[0] % 1 == 0 for cell in each.cells) for each in columns]
-    below = {fold(each.unit) for each in columns if not _SUBHEADING.fullmatch(fold(each.unit))}
     doubt = ""
-    if len(below) > 1:
-        doubt = "the row below the header tells them apart, so they may be subjects or conditions. Read one at a time"
-    elif whole == [False, False, True] and all(not interpretations(cell)[0] < 1 for cell in columns[2].cells):
+    if whole == [False, False, True] and all(not interpretations(cell)[0] < 1 for cell in columns[2].cells):
         doubt = "they may be mean, SD and N. If so, call them that"
     elif whole == [True, True] and table.delimiter == ",":
         doubt = "a decimal comma may have split a number in two. If so, write it with a point"

@@ -216,3 +216,25 @@ def test_any_cell_gives_a_study_or_our_error(tmp_path, version):
         except pyoed.PyOEDError:
             continue
     assert read >= 2
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        (
+            {"parameter": "parameterId parameterScale lowerBound upperBound nominalValue estimate | kk lin 0 9 1 1"},
+            "'kk', which neither the model nor any formula uses. Is 'kk' the model's 'k'",
+        ),
+        (
+            {"observable": "observableId observableFormula noiseFormula observableTransform | y S 0.5 log"},
+            "'observableTransform' is not read. If it means 'observableTransformation'",
+        ),
+        (
+            {"measurement": "observableId preEquilibrationId simulationConditionId time measurement | y b a 1 2"},
+            "If it means 'preequilibrationConditionId'",
+        ),
+    ],
+)
+def test_a_slip_that_petab_allows_is_warned_of(tmp_path, table, message):
+    with pytest.warns(pyoed.PyOEDWarning, match=message):
+        pyoed.read_petab(write_petab(tmp_path, **table))

@@ -76,6 +76,17 @@ def test_the_protocol_has_the_steps_of_each_condition_and_no_others(tmp_path, fi
         pyoed.read_protocol(table.replace("S+1", "S+2"), problem)
 
 
+def test_tables_of_the_users_own_are_not_replaced(tmp_path):
+    offer = Offer(pyoed.read_petab(write_petab(tmp_path)).contents, Wishes(2))
+    design, own = pyoed.even_design(offer.problem(PRIOR)), tmp_path / "own" / "conditions.tsv"
+    own.parent.mkdir()
+    own.write_text("conditionId\nmine\n")
+    with pytest.raises(pyoed.InputError, match="conditions.tsv is not from a plan"):
+        write_tables(offer, design, own.parent)
+    assert own.read_text() == "conditionId\nmine\n"
+    assert write_tables(offer, design, tmp_path / "plan") == write_tables(offer, design, tmp_path / "plan")
+
+
 def test_the_defaults_follow_what_was_measured(tmp_path):
     contents = pyoed.read_petab(write_petab(tmp_path, **STUDIES[1])).contents
     parts = Offer(contents, Wishes(6)).problem(PRIOR).parts

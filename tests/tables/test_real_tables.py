@@ -32,6 +32,9 @@ def times(*cells, heading="time", **options):
 SAME = {
     "NONMEM": "ID,TIME,AMT,EVID,MDV,DV\n1,0,100,1,1,0\n1,1,0,0,0,0.61\n1,2,0,0,0,0.37\n",
     "only AMT": "ID,TIME,AMT,DV\n1,0,100,0\n1,1,0,0.61\n1,2,0,0.37\n",
+    "DOSE for AMT": "ID,TIME,DOSE,DV\n1,0,10,0\n1,1,.,0.61\n1,2,.,0.37\n",
+    "DOSE as a label": "ID,TIME,DOSE,DV\n1,1,10,0.61\n1,2,10,0.37\n",
+    "names of samples": "Sample,time,conc\nWT_1h,1,0.61\nWT_2h,2,0.37\n",
     "only MDV": "TIME,MDV,DV\n0.5,1,9\n1,0,0.61\n2,0,0.37\n",
     "comments": "C,ID,TIME,AMT,CMT,DV,WT\n.,1,0,100,1,.,70\nC,1,0.5,.,2,9,70\n.,1,1,.,2,0.61,70\n.,1,2,.,2,0.37,70\n",
     "hashes": "#ID,TIME,EVID,DV\n#1,0.5,0,9\n1,1,0,0.61\n1,1.5,2,0\n1,2,0,0.37\n",
@@ -74,6 +77,11 @@ def test_the_same_two_readings(name):
         ("time conc pH\n1 0.61 7\n2 7\n", "row 3 has 2 cell"),
         ("time,conc,,\n1,0.61,0.02,3\n2,0.37,0.01,3\n", "may be mean, SD and N"),
         ("time,conc,\n,ctrl,drug\n1,0.6,0.3\n2,0.4,0.1\n", "may be subjects or conditions"),
+        (",WT,KO\ntime,conc,conc\n1,0.6,0.3\n", "row above the header.*'WT', 'KO'"),
+        (",WT,,KO,\ntime,conc,,conc,\n1,0.6,0.5,0.3,0.2\n", "row above the header.*'WT', 'KO'"),
+        ("time,conc,conc\nh,WT,KO\n1,0.6,0.3\n2,0.4,0.1\n", "row below the header.*'WT', 'KO'"),
+        ("Sample,time,conc\nWT_1h,1,0.6\nWT_2h,2,0.4\nKO_1h,1,0.3\nKO_2h,2,0.1\n", "'Sample': this column separates"),
+        ("time,time unit,conc\n30,min,0.6\n2,h,0.4\n", "several units.*time_unit="),
         ("Reading,time,OD\n1,1,0.61\n2,2,0.37\n", "Unknown sensor 'OD'"),
         ("Reading,time,Concentration\n5,1,0.61\n9,2,0.37\n", "this or column 'Concentration'"),
         ("time,conc\n1,0.6\ntime,conc\n1,0.3\n", "row 3 repeats the header"),
@@ -89,6 +97,22 @@ def test_the_same_two_readings(name):
 def test_what_is_ambiguous_is_refused(text, message):
     with pytest.raises(InputError, match=message):
         read(text)
+
+
+@pytest.mark.parametrize("heading", ["time unit", "TimeUnits", "unit"])
+def test_a_column_of_units_converts_the_times(heading):
+    assert read(f"time,{heading},conc\n60,min,0.61\n2,h,0.37\n", time_unit="h") == BOTH
+    assert read(f"time,{heading},conc\n1,h,0.61\n2,hours,0.37\n") == BOTH
+
+
+@pytest.mark.parametrize("top", ["Run 4,,", ",rep 1,rep 2", ",WT,"])
+def test_a_row_above_the_header_that_tells_nothing_apart(top):
+    assert read(f"{top}\ntime,conc,conc\n1,0.6,0.5\n") == [[1, 0.6], [1, 0.5]]
+
+
+def test_a_reading_below_the_limit_that_is_switched_off_is_named():
+    with pytest.warns(PyOEDWarning, match="readings below the limit, in row 3. To use them, set MDV to 0"):
+        assert read("TIME,DV,MDV\n1,0.61,0\n8,<LOQ,1\n") == [[1, 0.61]]
 
 
 def test_the_ways_out():

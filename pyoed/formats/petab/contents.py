@@ -1,5 +1,6 @@
 """All that the files of a PEtab problem say, in one form for both versions."""
 
+import difflib
 import math
 import warnings
 from collections import Counter
@@ -10,11 +11,11 @@ from pathlib import Path
 from pyoed.errors import InputError, PyOEDWarning
 from pyoed.formats.petab.courses import Conditions, Course, Period, read_experiments
 from pyoed.formats.petab.files import Files, Row, read_files, read_rows
-from pyoed.formats.petab.maths import Vocabulary, symbol, with_ids
+from pyoed.formats.petab.maths import Vocabulary, ids_of, symbol, with_ids
 from pyoed.formats.petab.observations import Measurement, Observable, read_measurement, read_observables
 from pyoed.formats.petab.parameters import Parameter, read_parameters
 from pyoed.formats.sbml.network import Network, constant
-from pyoed.messages import unknown
+from pyoed.messages import listed, unknown
 
 _SIMULATED, _BEFORE = "simulationConditionId", "preequilibrationConditionId"
 
@@ -55,7 +56,7 @@ def read_contents(path: Path) -> Contents:
     from pyoed.formats.sbml.extraction import read_network  # libsbml is there by now
 
     parameters = read_parameters(files)
-    network, aliases = _with_parameters(read_network(files.model), parameters, files)
+    network, aliases = _with_parameters(model := read_network(files.model), parameters, files)
     vocabulary = Vocabulary(network, aliases)
     conditions, observables = Conditions(files, vocabulary, parameters), read_observables(files, vocabulary)
     required = ("observableId", "time", "measurement", _SIMULATED if files.version == 1 else "experimentId")
@@ -77,7 +78,25 @@ def read_contents(path: Path) -> Contents:
     if empty:
         text = f"{len(empty)} measurement(s) have no value and are left out. The first is in {empty[0].place}."
         warnings.warn(text, PyOEDWarning, stacklevel=3)
-    return Contents(files, network, parameters, conditions, courses, observables, measurements)
+    contents = Contents(files, network, parameters, conditions, courses, observables, measurements)
+    _warn_of_unused(contents, model)
+    return contents
+
+
+def _warn_of_unused(contents: Contents, model: Network) -> None:
+    """A misspelt id in the parameter table leaves the model's parameter at the file's value."""
+    formulas = [
+        *contents.network.initials.values(),
+        *(formula for settings in contents.conditions.settings.values() for formula in settings.values()),
+        *(formula for each in contents.observables.values() for formula in (each.output, each.sigma)),
+        *(formula for each in contents.measurements for formula in each.overrides),
+    ]
+    used = set(model.quantities).union(*map(ids_of, set(formulas)))
+    if unused := [name for name in contents.parameters if name not in used]:
+        text = f"The parameter table has {listed(unused[:10])}, which neither the model nor any formula uses."
+        near = difflib.get_close_matches(unused[0], {*model.quantities} - {*contents.parameters}, 1, 0.5)
+        advice = f"Is {unused[0]!r} the model's {near[0]!r}?" if near else "Check the spelling."
+        warnings.warn(f"{text} {advice}", PyOEDWarning, stacklevel=4)
 
 
 def _with_parameters(model: Network, parameters: dict[str, Parameter], files: Files) -> tuple[Network, dict[str, str]]:

@@ -1,8 +1,10 @@
 """The YAML file of a PEtab problem, and the rows of the tables that it names. Nothing is fetched."""
 
+import difflib
 import importlib.util
 import math
 import re
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -10,7 +12,7 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-from pyoed.errors import InputError
+from pyoed.errors import InputError, PyOEDWarning
 from pyoed.formats.sbml.model import MissingExtraError
 from pyoed.messages import listed, unknown
 from pyoed.tables.cells import is_blank
@@ -212,6 +214,7 @@ def read_rows(paths: Sequence[Path], required: Sequence[str], optional: Sequence
         if len(set(filter(None, headings))) < len(list(filter(None, headings))):
             twice = next(name for name in headings if name and headings.count(name) > 1)
             raise InputError(f"{path} has two columns {twice!r}. Keep one.")
+        _warn_of_misspelt(path, [each for each in headings if each.lower() not in known], {*optional} - {*headings})
         _check(str(path), "rows of the tables of one kind", len(rows) + len(grid.rows) - top - 1)
         for number, cells in grid.rows[top + 1 :]:
             texts = [_text(cell) for cell in cells]
@@ -220,6 +223,15 @@ def read_rows(paths: Sequence[Path], required: Sequence[str], optional: Sequence
                 raise row.refusal(f"it has more cells than the {len(headings)} headings. Remove the extra ones.")
             rows.append(row)
     return rows
+
+
+def _warn_of_misspelt(path: Path, unread: list[str], absent: set[str]) -> None:
+    """PEtab allows further columns, so a slip in the heading of an optional one is no error."""
+    wanted = {heading.lower(): heading for heading in absent if not heading.endswith("Name")}
+    for heading in (each for each in unread if not each.endswith("Name") and not each.startswith("initialization")):
+        for near in difflib.get_close_matches(heading.lower()[:100], wanted, 1, 0.75):
+            text = f"{path}: the column {heading[:100]!r} is not read. If it means {wanted[near]!r}, call it that."
+            warnings.warn(text, PyOEDWarning, stacklevel=2)
 
 
 def _text(cell: Any) -> str:

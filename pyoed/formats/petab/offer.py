@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from statistics import median_low
+from statistics import median
 
 import numpy as np
 
@@ -222,6 +222,6 @@ def _typical(rows: list[Measurement]) -> Measurement:
     overrides, texts = list(first.overrides), list(first.texts[1])
     for place in range(count, len(overrides)):
         if number_of(overrides[place]) is not None:
-            middle = median_low(each.overrides[place][0].number for each in rows)
+            middle = median(each.overrides[place][0].number for each in rows)
             overrides[place], texts[place - count] = constant(middle), repr(middle)
     return replace(first, texts=(first.texts[0], tuple(texts)), overrides=tuple(overrides))

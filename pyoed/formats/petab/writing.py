@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from pyoed.problem.design import Design
 from pyoed.tables.writing import write_bytes
 
 _YAML = "problem.yaml"
+_MARK = "# Written by pyoed design."
 _FILES = {kind: f"{kind}s.tsv" for kind in ("condition", "experiment", "measurement")}
 _READING = ("time", "measurement", "observableParameters", "noiseParameters")
 _PLACES = {1: ("preequilibrationConditionId", "simulationConditionId"), 2: ("experimentId",)}
@@ -28,6 +30,8 @@ def check_unused(contents: Contents, folder: Path) -> None:
             raise InputError(
                 f"{path} is part of the problem that is read, and would be replaced. Choose another folder."
             )
+    if (present := [name for name in (_YAML, *_FILES.values()) if (folder / name).exists()]) and not _is_ours(folder):
+        raise InputError(f"{folder / present[0]} is not from a plan, and would be replaced. Choose another folder.")
     if (path := folder / _FILES["measurement"]).is_file():
         known = {"observableId", *_PLACES[1], *_PLACES[2], *_READING} - {"measurement"}
         try:
@@ -37,6 +41,12 @@ def check_unused(contents: Contents, folder: Path) -> None:
             filled = True
         if filled:
             raise InputError(f"{path} holds more than readings to take, such as their values. Choose another folder.")
+
+
+def _is_ours(folder: Path) -> bool:
+    with suppress(OSError), (folder / _YAML).open("rb") as file:
+        return _MARK.encode() in file.read(100)
+    return False
 
 
 def write_tables(offer: Offer, design: Design, folder: Path) -> Path:
@@ -69,12 +79,14 @@ def write_tables(offer: Offer, design: Design, folder: Path) -> Path:
             tables["measurement"].append(dict(zip(("observableId", *_PLACES[version], *_READING), values, strict=True)))
     folder.mkdir(parents=True, exist_ok=True)
     lists = {kind: [_relative(path, folder) for path in contents.files.tables[kind]] for kind in KINDS}
-    for kind, rows in tables.items():
-        if rows:
-            _write(rows, folder / _FILES[kind])
-            lists[kind].append(_FILES[kind])
+    tables = {kind: rows for kind, rows in tables.items() if rows}
+    for kind in tables:
+        lists[kind].append(_FILES[kind])
     document = _document(version, _relative(contents.files.model, folder), lists, contents.files.model_id)
-    return write_bytes(yaml.safe_dump(document, sort_keys=False, allow_unicode=True).encode(), folder / _YAML)
+    write_bytes(f"{_MARK}\n{yaml.safe_dump(document, sort_keys=False, allow_unicode=True)}".encode(), folder / _YAML)
+    for kind, rows in tables.items():
+        _write(rows, folder / _FILES[kind])
+    return folder / _YAML
 
 
 def _document(version: int, model: str, lists: Mapping[str, Sequence[str]], model_id: str) -> dict[str, Any]:
