@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyoed.arrays import Indices
 from pyoed.errors import InputError
 from pyoed.formats.readings import checked_problem, output_sensors, placed
 from pyoed.problem.problem import Problem
 from pyoed.tables.grid import Options
 from pyoed.tables.measurements import find_measurements
+from pyoed.tables.pairing import REPLICATE, in_turn
 from pyoed.tables.sources import Source
 
 
@@ -35,7 +37,7 @@ def read_measurements(
 
     Missing readings are left out, with a warning that names their rows. If the problem has several experiments, the
     first column is `experiment`. If a sensor has a detection limit, the last is `below`: True, with the limit as the
-    value, for a reading such as `<LOQ`.
+    value, for a reading such as `<LOQ`. A column `replicate` pairs correlated outputs where their order does not.
 
     Args:
         source: a DataFrame, or a CSV, TSV or xlsx file. It is long (`time`, `sensor`, `value`), wide (`time` and
@@ -61,7 +63,8 @@ def read_measurements(
     outputs = output_sensors(checked_problem(problem))
     limits = {key: float(sensor.limits[place]) for key, (sensor, place) in outputs.items()}
     limits = {key: limit for key, limit in limits.items() if limit > -np.inf}
-    frame, table, time = find_measurements(source, options, problem.channels, problem.repeats, limits)
+    paired = any(sensor.covariance is not None and sensor.is_vector for sensor, _ in outputs.values())
+    frame, table, time = find_measurements(source, options, problem.channels, problem.repeats, limits, paired)
     frame = placed(frame, table, time, problem)
     for row, label in frame["sensor"][frame.pop("summarised").to_numpy()].items():
         sensor, _ = outputs[key := (table.experiments[row], label)]
@@ -71,5 +74,26 @@ def read_measurements(
                 f"independent Gaussian noise with no detection limit, which {label!r} does not have. Give the single "
                 "readings."
             )
+    samples = frame.pop("sample").to_numpy()
+    frame = frame.drop(columns=[] if limits else "below").reset_index(drop=True)
+    if paired and (replicates := _replicates(frame, samples, problem)) is not None:
+        frame.insert(frame.columns.get_loc("value"), REPLICATE, replicates)
     table.warn()
-    return frame.drop(columns=[] if limits else "below").reset_index(drop=True)
+    return frame
+
+
+def _replicates(frame: pd.DataFrame, samples: Indices, problem: Problem) -> pd.Series | None:
+    """Each value's replicate, if the order of the rows alone would pair correlated outputs of different samples."""
+    owners = {
+        label: name
+        for name, sensor in problem.columns
+        for label in sensor.labels(name)
+        if sensor.covariance is not None
+    }
+    keys = frame.filter(["experiment", "time"]).assign(owner=frame["sensor"].map(owners))
+    rows = keys.assign(sample=samples, turn=in_turn(frame)).dropna(subset="owner")
+    pairs = [len(rows.drop_duplicates([*keys, *further])) for further in (["sample"], ["turn"], ["sample", "turn"])]
+    if len(set(pairs)) == 1:
+        return None
+    numbers = rows.groupby(list(keys))["sample"].rank(method="dense")
+    return numbers.reindex(frame.index).fillna(in_turn(frame)).astype(int)

@@ -18,6 +18,7 @@ from pyoed.problem.design import Design
 from pyoed.problem.noise import Noise, natural
 from pyoed.problem.problem import Layout, Problem, as_design, as_problem
 from pyoed.simulation.simulator import Simulator
+from pyoed.tables.pairing import REPLICATE
 
 LEAST_RTOL = 1e-14
 
@@ -36,9 +37,8 @@ class Measured(Readings):
         noise = problem.noise
         values, self._log_slope = _levels(data, noise, channel)
         super().__init__(Simulator(problem, engine), layout, deadline)
-        # The n-th value of each output of a sensor at one time make up its n-th reading there.
         keys = pd.DataFrame({"moment": moment, "sensor": sensor, "channel": channel})
-        reading = keys.assign(copy=keys.groupby(["moment", "channel"]).cumcount())
+        reading = keys.assign(copy=data.get(REPLICATE, keys.groupby(["moment", "channel"]).cumcount()))
         reading = reading.groupby(["moment", "sensor", "copy"], sort=False).ngroup().to_numpy()
         order = np.lexsort((channel, reading)) if noise.blocks else np.arange(len(data))
         source = np.repeat(order, 1 + np.isin(channel[order], noise.scaled))  # the value that each row belongs to

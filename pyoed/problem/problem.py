@@ -90,7 +90,11 @@ class Problem(Statement):
         self._parts: dict[str, Problem] = {}
         self.columns, self.candidates = programme.columns, programme.candidates
         """The sensors and the moments of all experiments: the columns and rows of a table of weights."""
-        lasts = (last_time(model.t0, arm.times) if arm.horizon is None else arm.horizon for arm in programme.arms)
+        doses = np.concatenate([[], *(dose.times for dose in model.doses if programme.names)])
+        lasts = [
+            last_time(model.t0, np.append(arm.times, doses)) if arm.horizon is None else arm.horizon
+            for arm in programme.arms
+        ]
         self.horizon = checks.as_number("The horizon", max(lasts), above=model.t0)
         self.rtol = checks.as_tolerance(rtol)
         self.nodes = nodes

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from pyoed.arrays import Array
 from pyoed.engines.workload import engine_for
 from pyoed.errors import InputError, PyOEDWarning
 from pyoed.messages import unknown
@@ -129,7 +130,7 @@ def search(
         stages=_stages(outcome),
         diagnostics={
             **outcome.diagnostics,
-            **_shares(guard, winner),
+            **_shares(guard, winner, weights),
             "warnings": "\n".join(notes),
             "stiff": simulator.systems.stiff,
             "seconds": time.perf_counter() - began,
@@ -138,12 +139,13 @@ def search(
     )
 
 
-def _shares(guard: Guard, winner: Plan) -> dict[str, float]:
-    """For each constraint, the least share of fresh draws that keep it in any experiment or model."""
+def _shares(guard: Guard, winner: Plan, weights: Array) -> dict[str, float]:
+    """For each constraint, the least share of fresh draws that keep it in any model, and experiment that is run."""
     found: dict[str, float] = {}
+    run = guard.problem.schedule_rules.counts(weights).any(axis=1) | (guard.problem.choose is None)
     for _, limits, share in guard.shares(winner.controls):
         key = f"share within {limits.names[share.constraint]}"
-        found[key] = min(found.get(key, 1.0), share.share)
+        found[key] = min(found.get(key, 1.0), share.share if run[share.experiment] else 1.0)
     return found
 
 

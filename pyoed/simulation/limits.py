@@ -36,6 +36,8 @@ class Limits:
         self.simulator, self.problem = simulator, simulator.problem
         self.names, constraints = list(self.problem.constraints), self.problem.constraints.values()
         self.low, self.high = np.array([each.range for each in constraints]).T
+        states = self.problem.model.states
+        self._is_formula = [not isinstance(each.output, str) or each.output not in states for each in constraints]
         self.probability = np.array([each.probability for each in constraints])
 
     def draws(self, count: int, rng: np.random.Generator) -> Nodes:
@@ -93,28 +95,43 @@ class Limits:
         return np.array([np.where(np.isnan(least), -np.inf, least), np.where(np.isnan(most), np.inf, most)])
 
     @cached_property
+    def _usual(self) -> Array:
+        """The size of each output."""
+        problem = self.problem
+        found = self.values(problem.reference_point[None], problem.control_rules.middle, self.moments([0], 16))
+        return np.median(np.abs(np.nan_to_num(found[:, :, 0], posinf=0, neginf=0)), axis=0)
+
+    @cached_property
     def allowed(self) -> Array:
         """[2, constraints]: the limits, widened by what rounding can do to an output that rests on one."""
-        problem, limits = self.problem, np.array([self.low, self.high])
-        found = self.values(problem.reference_point[None], problem.control_rules.middle, self.moments([0], 16))
-        usual = np.median(np.abs(np.nan_to_num(found[:, :, 0], posinf=0, neginf=0)), axis=0)
-        return limits + _ROUNDING * np.where(limits == 0, usual, np.abs(limits)) * [[-1], [1]]
+        limits = np.array([self.low, self.high])
+        return limits + _ROUNDING * np.where(limits == 0, self._usual, np.abs(limits)) * [[-1], [1]]
 
-    def _outside(self, index: int) -> Any:
-        """The function `(t, x, u, p)` that is 1 while an output is past its limits."""
+    def _outside(self, index: int, resolved: bool) -> Any:
+        """The function `(t, x, u, p)` that is 1 while an output is past its limits.
+
+        If `resolved`, the output is integrated too, so that the steps follow it where it is sharper than the states.
+        """
         import casadi as ca
 
         symbols, (low, high) = self.problem.equations.limited.sx_in(), self.allowed[:, index].tolist()
         value = self.problem.equations.limited(*symbols)[index]
         past = [value < low] * bool(np.isfinite(low)) + [value > high] * bool(np.isfinite(high))
-        return ca.Function("f", symbols, [sum(past) / self.problem.setting.span])
+        sizes = [abs(each) for each in (low, high, self._usual[index]) if np.isfinite(each)]
+        rates = [sum(past), *[ca.atan(value / (max(sizes) or 1))] * resolved]
+        return ca.Function("f", symbols, [ca.vertcat(*rates) / self.problem.setting.span])
 
-    def _stays(self, index: int, nodes: Array, controls: Array, experiment: int) -> Mask:
+    def _stays(self, index: int, nodes: Array, controls: Array, experiment: int, resolved: bool) -> Mask:
         """Which draws spend no time outside. The integrator finds each crossing, as it does any switch."""
-        systems = self.simulator.systems_for(("outside", index), integrand=partial(self._outside, index))
+        integrand = partial(self._outside, index, resolved)
+        systems = self.simulator.systems_for(("outside", index, resolved), integrand=integrand)
         end = np.array([[experiment, self.problem.programme.settings[experiment].horizon]])
         batch = self.simulator.batch(nodes, end, systems.plain, systems.calendar.timeline(end))
-        return self.simulator.propagate(batch, controls, strict=False)[0, 0] == 0
+        spent = self.simulator.propagate(batch, controls, strict=False)[0, 0]
+        stays, failed = spent == 0, np.isnan(spent)
+        if resolved and failed.any():  # an output may be too rough to integrate, and still keep its limits
+            stays[failed] = self._stays(index, nodes[failed], controls, experiment, False)
+        return stays
 
     def check(self, controls: Array, experiments: Sequence[int]) -> list[Share]:
         """On draws that are the same for every design, and that no search tunes on."""
@@ -125,7 +142,7 @@ class Limits:
             for index, probability in enumerate(self.probability):
                 holds = (least[index] >= self.allowed[0, index]) & (most[index] <= self.allowed[1, index])
                 if holds.any():
-                    holds[holds] = self._stays(index, nodes[holds], controls, number)
+                    holds[holds] = self._stays(index, nodes[holds], controls, number, self._is_formula[index])
                 ends = -quantile(-least[index], masses, probability), quantile(most[index], masses, probability)
                 found.append(Share(number, index, 1.0 if holds.all() else float(masses @ holds), *ends))
         return found

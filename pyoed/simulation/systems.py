@@ -34,7 +34,7 @@ class Systems:
     """`points` [runs, parameters] and `regimes`, a few control vectors, are typical; so are readings at `times`.
 
     With `parts`, the settings of several experiments that `setting` spans, the controls are theirs in turn.
-    With `integrand`, the only output is its integral; `output` takes the place of the setting's.
+    With `integrand`, the only output is the integral of its first result; `output` takes the place of the setting's.
     Without `noise`, the outputs are shown as they are.
     """
 

@@ -33,7 +33,8 @@ class _Lowering:
         self.setting, self.model, self.equations = setting, setting.model, setting.equations
         self.count = len(self.model.states)
         self.t, self.p = ca.SX.sym("t"), ca.SX.sym("p", len(self.model.parameters))
-        self.x, self.sizes, self.slack = (ca.SX.sym(name, self.count + (integrand is not None)) for name in "xzs")
+        integrals = 0 if integrand is None else integrand.numel_out(0)
+        self.x, self.sizes, self.slack = (ca.SX.sym(name, self.count + integrals) for name in "xzs")
         self.phase, self.branch, self.running = ca.SX.sym("phase"), ca.SX.sym("branch"), ca.SX.sym("running")
         self.controls = ca.SX.sym("u", len(self.model.controls))
         self.held: dict[tuple[int, float], Any] = {}
@@ -78,7 +79,7 @@ class _Lowering:
             impossible = ca.logic_or(duration < 0, time < self.model.t0 - 1e-12 * span)
             boluses[state] = boluses[state] + ca.if_else(impossible, np.nan, 0)
         if self.integrand is not None:
-            rates.append(ca.if_else(self.running, self._call(self.integrand), 0))
+            rates += [ca.if_else(self.running, each, 0) for each in elements(self._call(self.integrand))]
         conditions = self._call(self.equations.conditions)
         for index, event in enumerate(self.model.events):
             flags = (event.at_start, event.reads_at_trigger, event.persistent)
@@ -163,7 +164,7 @@ def _added(place: int, amount: Any, state: Any) -> dict[int, Any]:
 
 
 def lower(setting: Setting, integrand: Any = None) -> tuple[Dynamics, Calendar]:
-    """With `integrand`, a function `(t, x, u, p)` with one result, its integral from `t0` is one more state."""
+    """With `integrand`, a function `(t, x, u, p)`, the integral of each result from `t0` is one more state."""
     equations, model = setting.equations, setting.model
     functions = (equations.rate, equations.initial, equations.conditions, equations.effects, equations.doses, integrand)
     events = [(list(each.then), each.at_start, each.reads_at_trigger, each.persistent) for each in model.events]

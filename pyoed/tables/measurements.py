@@ -1,5 +1,6 @@
 """The measured values in a table, in any of its layouts."""
 
+from collections import Counter
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from pyoed.tables.groups import refuse_series
 from pyoed.tables.names import Names, fold
 from pyoed.tables.numbers import require
 from pyoed.tables.opening import check_limit
+from pyoed.tables.pairing import samples_in_rows, take_replicates
 from pyoed.tables.readings import PROTOCOL, VALUE, open_readings
 from pyoed.tables.sources import Source
 from pyoed.tables.summaries import Series, as_readings, find_summaries
@@ -28,7 +30,7 @@ _CODES = (-99, -999, -9999, -99999)
 class Measurements(NamedTuple):
     """The values in a table, and where they stand in it."""
 
-    frame: pd.DataFrame  # `time`, `sensor`, `value`, `below` and `summarised`, indexed by the position of the row
+    frame: pd.DataFrame  # `time`, `sensor`, `value`, `below`, `summarised`, `sample`; by the position of the row
     table: Table
     time: Column
 
@@ -39,8 +41,12 @@ def find_measurements(
     channels: list[str],
     repeats: Mapping[str, int],
     limits: Mapping[tuple[str, str], float],
+    paired: bool,
 ) -> Measurements:
-    """`limits` are the detection limits, by the name of the experiment and of the output."""
+    """`limits` are the detection limits, by the name of the experiment and of the output.
+
+    With `paired`, the values of one sample have the same number in the column `sample`.
+    """
     known = Names(channels)
     table, time, sensor = open_readings(source, options, known, repeats)
     found = _find_series(table, known, sensor)
@@ -56,6 +62,8 @@ def find_measurements(
     taken = np.any(
         [~np.isnan(numbers[each.values]) | own.below for each, own in zip(found, marks, strict=True)], axis=0
     )
+    replicates = take_replicates(table) if paired else []
+    samples = samples_in_rows(table, replicates, times, names) if paired and names else np.arange(len(times))
     times = np.where(taken, times, np.nan)
     table.columns = [each for each in table.columns if each.key not in (*PROTOCOL[1:4], "weight")]
     refuse_series(table, times, names)
@@ -66,7 +74,7 @@ def find_measurements(
         raise InputError(f"{table.origin} holds no readings. Fill in the values, and save the file.")
     require(table, time, np.where(taken, times, 0.0), "time")
     clock.check_midnight(times, names)
-    frames, count = [], 0
+    frames, count, turns = [], 0, Counter[str | None]()
     for series, own in zip(found, marks, strict=True):
         values, labels = numbers[series.values], names or [series.sensor or channels[0]] * len(table.rows)
         _check_missing(table, series.values, np.where(own.below, 0, values), options)
@@ -82,7 +90,9 @@ def find_measurements(
             values = values[rows]
         check_limit(table.origin, "readings", count := count + len(rows))
         cells = {"time": times[rows], "sensor": np.array(labels, dtype=object)[rows], "value": values}
-        frames.append(pd.DataFrame({**cells, "below": below[rows], "summarised": summarised}, index=rows))
+        cells |= {"below": below[rows], "sample": samples[rows] + len(samples) * turns[series.sensor]}
+        frames.append(pd.DataFrame({**cells, "summarised": summarised}, index=rows))
+        turns[series.sensor] += 1
     return Measurements(pd.concat(frames).sort_index(kind="stable").astype({"sensor": str}), table, time)
 
 

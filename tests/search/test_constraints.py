@@ -80,6 +80,22 @@ def test_a_spike_between_the_times_counts(engine):
     assert 1.98 < pyoed.optimize(problem, "d", starts=2, engine=engine).design.controls["dose"][0] <= 2
 
 
+@pytest.mark.parametrize("width", [0.01, 0.002])
+def test_a_peak_of_the_output_on_a_smooth_state_counts(width, engine):
+    """A rotor coasts down through a resonance. Only the draws that never get that slow are safe."""
+    model = pyoed.Model(lambda t, x, u, p: [-p.k * x.speed], {"speed": 5}, ["k"])
+    shaking = Constraint(lambda t, x, u, p: 1 / (1 + ((x.speed - 2) / width) ** 2), high=0.5)
+    problem = Problem(model, {"k": RATE}, {"y": Sensor("speed", 0.2)}, [1], 1, constraints={"shaking": shaking})
+    table = pyoed.constraint_shares(problem, Design({}, [(1, "y")]), engine=engine)
+    assert table.loc[0, "share"] == pytest.approx(RATE.cdf(np.log(5 / (2 + width))), abs=2e-3)
+
+
+def test_an_output_that_starts_at_minus_infinity_can_keep_its_limit():
+    logarithm = Constraint(lambda t, x, u, p: np.log(x.y), high=np.log(4))
+    table = pyoed.constraint_shares(ramp(constraints={"level": logarithm}), held(1.5))
+    assert table.loc[0, "share"] == pytest.approx(RATE.cdf(4 / 3), abs=2e-3)
+
+
 def test_a_narrow_corridor_is_found():
     """No steady input keeps a leaking tank that near a rising line."""
     model = pyoed.Model(lambda t, x, u, p: [u.u - p.k * x.y], {"y": 0}, ["k"], ["u"])

@@ -128,6 +128,13 @@ def test_a_baseline_is_taken_only_in_the_chosen_conditions(criterion):
     ]
 
 
+def test_an_experiment_lasts_until_the_models_last_dose():
+    model = pyoed.Model(lambda t, x, u, p: [-p.k * x.c], {"c": 1}, ["k"], doses=[pyoed.Dose("c", 4, 1)])
+    short = {"short": Experiment(times=[1, 2])}
+    problem = pyoed.Problem(model, {"k": 0.5}, {"y": Sensor("c", 0.1)}, [8], 1, experiments=short)
+    assert problem.parts["short"].horizon == 4
+
+
 def test_replicates_steer_with_their_full_weight():
     problem = line(sensors={"y": Sensor("y", 1.5, replicates=2, required=[1])}, times=[1, 5])
     result = pyoed.optimize(problem)

@@ -1,0 +1,35 @@
+"""Which values make up one vector reading, where a time has several. It matters if their noise is correlated."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from pyoed.arrays import Array, Indices
+from pyoed.tables.groups import labels
+from pyoed.tables.names import words
+from pyoed.tables.table import Column, Table
+
+REPLICATE = "replicate"
+_HEADING = re.compile(r"((tech\w*|bio\w*) ?)?rep(l|licate|eat|etition)?s?( (no|nr|num|number|id))?")
+
+
+def take_replicates(table: Table) -> list[Column]:
+    """Remove and return the columns that number the replicates."""
+    found = [column for column in table.columns if _HEADING.fullmatch(" ".join(words(column.bare)))]
+    table.columns = [column for column in table.columns if column not in found]
+    return found
+
+
+def samples_in_rows(table: Table, replicates: Sequence[Column], times: Array, outputs: Sequence[str]) -> Indices:
+    """A number for each row of a long table, which the outputs of one sample share. A row with no value counts."""
+    keys = pd.DataFrame({"run": table.series(), "time": times})
+    keys = keys.assign(**{str(column.position): labels(column) for column in replicates})
+    keys["turn"] = keys.assign(output=outputs).groupby([*keys, "output"], dropna=False).cumcount()
+    return np.asarray(keys.groupby(list(keys), dropna=False, sort=False).ngroup())
+
+
+def in_turn(frame: pd.DataFrame) -> pd.Series:
+    """Without other advice, the n-th values of a sensor's outputs at one time make up its n-th reading there."""
+    return frame.groupby([name for name in ("experiment", "time", "sensor") if name in frame]).cumcount() + 1
