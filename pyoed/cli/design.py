@@ -12,7 +12,7 @@ from pathlib import Path
 
 from pyoed.cli.petab_source import PEtab
 from pyoed.cli.script_source import Script
-from pyoed.cli.source import Source
+from pyoed.cli.source import PROTOCOLS, Source
 from pyoed.errors import InputError, PyOEDWarning
 from pyoed.evaluate.even import even_design
 from pyoed.formats.parts import rejoined, split
@@ -29,7 +29,6 @@ from pyoed.problem.status import Status
 from pyoed.report.page import report
 from pyoed.search.optimize import optimize
 
-_PROTOCOLS = ("protocol.csv", "protocol.xlsx")
 _POSTERIOR_SHARE, _SEARCH_SHARE = 0.6, 0.65  # of the time that is left
 _HURRIED_SEARCH, _HURRIED_REPORT = 0.5, 3.0  # seconds that each gets, however late it is
 
@@ -105,7 +104,7 @@ def _check_folder(folder: Path) -> None:
     nearest = next(each for each in (folder.absolute(), *folder.absolute().parents) if each.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         raise InputError(f"Cannot write to {folder}: {nearest} is no folder, or is read-only. Give another --out.")
-    for path in (folder / name for name in _PROTOCOLS):
+    for path in (folder / name for name in PROTOCOLS):
         if path.exists() and not is_unused(path):
             raise InputError(
                 f"{path} holds more than an empty protocol, such as values that were filled in. Give another --out."
@@ -127,7 +126,7 @@ def _write(source: Source, problem: Problem, result: Result, options: argparse.N
     source.check_unused()
     plan = rounded(problem, result.design, dict(options.resolution)) if options.resolution else result.design
     units = source.units(problem)
-    written = [write_protocol(problem, plan, options.out / name, units=units) for name in _PROTOCOLS]
+    written = [write_protocol(problem, plan, options.out / name, units=units) for name in PROTOCOLS]
     steps = protocol_table(problem, plan, units).drop(columns=["value", "details"], errors="ignore")
     steps = steps.map(lambda cell: f"{cell:.6g}" if isinstance(cell, float) else cell)
     remark = "\nThat is before the settings are rounded. The report judges the plan below." * (plan != result.design)

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from pyoed.cli.design_flags import flat
-from pyoed.cli.source import Source
+from pyoed.cli.source import PROTOCOLS, Source
 from pyoed.errors import InputError
 from pyoed.formats.petab.offer import Offer, Wishes
 from pyoed.formats.petab.study import read_petab
-from pyoed.formats.petab.writing import check_unused, write_tables
+from pyoed.formats.petab.writing import check_unused, is_marked, write_tables
+from pyoed.formats.protocol import is_unused
 from pyoed.formats.samples import read_samples
 from pyoed.inference.nearby import SAMPLES, posterior_near
 from pyoed.inference.update import update
@@ -46,7 +47,13 @@ class PEtab(Source):
         wishes = Wishes(options.budget, times, observables, conditions, vary, options.experiments, options.replicates)
         self.offer, self._cautions = Offer(study.contents, wishes), list[str]()
         self.prior = Prior.from_samples([dict.fromkeys(study.nominal, 1.0)])  # a stand-in
-        self.draft = self.offer.problem(self.prior)
+        self.draft, self._has_posterior = self.offer.problem(self.prior), False
+        protocols = (options.problem.parent.parent / name for name in PROTOCOLS if is_marked(options.problem))
+        for path in (path for path in protocols if path.is_file() and not is_unused(path) and study.contents.empty):
+            raise InputError(
+                f"{path} has been filled in, but {study.contents.empty} reading(s) have no value in the PEtab tables, "
+                "which alone are read. Copy the values into measurements.tsv, and remove the rows that have none."
+            )
         self._notes = [f"The plan builds on the posterior of {len(study.data)} earlier measurements."]
         if options.posterior:
             self.prior = self._given(options.posterior)
@@ -76,6 +83,14 @@ class PEtab(Source):
 
     def check_unused(self) -> None:
         check_unused(self.study.contents, self.options.out / "petab")
+        path, tables = self.options.out / _POSTERIOR, self.options.out / "petab" / "problem.yaml"
+        if self.options.posterior or self._has_posterior or not path.exists():
+            return
+        if not is_marked(tables) or path.stat().st_mtime > tables.stat().st_mtime:  # a plan writes its tables last
+            raise InputError(
+                f"{path} is not from a finished plan, and would be replaced. Choose another folder or, to design "
+                f"under it, add --posterior {path}."
+            )
 
     def learn(self, time_limit: float) -> bool:
         study, options = self.study, self.options
@@ -99,6 +114,7 @@ class PEtab(Source):
         self._cautions += found.cautions
         if isinstance(self.prior, SamplePrior):  # at once, so that a search that fails does not lose it
             write_table(pd.DataFrame(self.prior.values, columns=self.prior.names), options.out / _POSTERIOR)
+            self._has_posterior = True
         print(f"  From {found.method}, worth {found.effective_samples:,.0f} independent draws.", flush=True)
         return interrupted or found.status is Status.INTERRUPTED
 

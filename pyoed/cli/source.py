@@ -7,6 +7,8 @@ from pyoed.problem.design import Design
 from pyoed.problem.problem import Problem
 from pyoed.problem.result import Result
 
+PROTOCOLS = ("protocol.csv", "protocol.xlsx")
+
 
 class Source:
     """`draft` is the problem, perhaps under a stand-in for the prior, so that flags are checked before any work."""

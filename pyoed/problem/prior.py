@@ -293,7 +293,10 @@ def as_prior(prior: Any) -> Prior:
         return prior
     if isinstance(prior, pd.DataFrame):
         raise InputTypeError("The prior is a table. Pass pyoed.Prior.from_samples(table).")
-    return IndependentPrior(_entries("prior", prior, '{"a": stats.norm(1, 0.1)}'))
+    entries = _entries("prior", prior, '{"a": stats.norm(1, 0.1)}')
+    for name in (name for name, each in entries.items() if isinstance(each, Prior)):
+        raise InputTypeError(f"The prior holds a whole Prior for each name. Pass one of them, as in prior[{name!r}].")
+    return IndependentPrior(entries)
 
 
 def _entries(what: str, given: Any, example: str) -> dict[str, Any]:

@@ -18,7 +18,7 @@ from pyoed.problem.limits import check_size
 from pyoed.problem.model import Model
 from pyoed.problem.moments import experiments_of, joined_moments, times_of
 from pyoed.problem.schedule_rules import Column
-from pyoed.problem.sensor import Output
+from pyoed.problem.sensor import REPEATED, Output
 from pyoed.problem.setting import Setting, last_time
 from pyoed.problem.target import Quantity
 
@@ -67,7 +67,10 @@ class Programme:
         rows, outputs = sum(len(arm.times) for arm in self.arms), sum(len(each.sensor.outputs) for each in self.columns)
         controls = [control for arm in self.arms for control in arm.controls.values()]
         free = sum(each.intervals for each in controls if not self.names or np.not_equal(*each.bounds()).any())
-        check_size("sensor outputs", outputs, _SHARE if self.names else "")
+        single = {place for places in self.single_places for place in places.values()}
+        widest = max(len(self.columns[place].sensor.outputs) for place in single)
+        is_repeated = any(len(each.sensor.outputs) > widest for each in self.columns)
+        check_size("sensor outputs", outputs, REPEATED if is_repeated else _SHARE if self.names else "")
         check_size("candidate times", rows, "Use fewer times or experiments.")
         check_size("candidate readings", rows * outputs, "Use fewer candidate times.")
         check_size("control values", free)

@@ -19,6 +19,10 @@ from pyoed.problem.statement import Statement
 Output: TypeAlias = str | Callable[..., Any]
 Size: TypeAlias = ArrayLike | Output | Sequence[float | Output]
 NOISES = ("gaussian", "lognormal", "laplace", "loglaplace", "poisson")
+REPEATED = (
+    "Under noise that is relative, unknown, censored or heavy-tailed, and for counts, each repeat is another output. "
+    "State a large group as several experiments with equally many repeats, which share theirs."
+)
 _OF_LOGARITHM = {"lognormal": "gaussian", "loglaplace": "laplace"}
 
 
@@ -222,7 +226,7 @@ class Sensor(Statement):
             if covariance is None:
                 return self.replace(**changes, sigma=np.array(self.sigmas) / np.sqrt(count))
             return self.replace(**changes, covariance=covariance / count)
-        check_size("sensor outputs", count * len(self.outputs), "Each repeat of this noise counts as one. Use fewer.")
+        check_size("sensor outputs", count * len(self.outputs), REPEATED)
         return self.replace(
             **changes,
             output=self.outputs * count,

@@ -71,6 +71,10 @@ def test_one_round_leads_to_the_next(here, capsys):
     assert list(protocol[protocol["action"] == "read"]["time"]) == list(table["time"])
     assert set(levels.index) == set(table["simulationConditionId"]) == set(protocol["experiment"])
 
+    protocol.assign(value=protocol["action"].map({"read": 0.5})).to_csv("plan/protocol.csv", index=False)
+    assert run("plan/petab/problem.yaml --budget 2 --out next") == 1 and "Copy the values" in capsys.readouterr().err
+    protocol.to_csv("plan/protocol.csv", index=False)
+
     table.assign(measurement=0.5).to_csv("plan/petab/measurements.tsv", sep="\t", index=False)
     assert len(pyoed.read_petab("plan/petab/problem.yaml").data) == 14 + 4
     assert run("kinase/problem.yaml --budget 2 --out plan") == 1 and "their values" in capsys.readouterr().err
@@ -79,6 +83,12 @@ def test_one_round_leads_to_the_next(here, capsys):
         run("plan/petab/problem.yaml --budget 2 --out next --posterior plan/posterior.csv --criterion linearised") == 0
     )
     assert set(pd.read_csv("next/petab/conditions.tsv", sep="\t")["conditionId"]).isdisjoint(levels.index)
+
+
+def test_samples_of_the_users_own_are_not_replaced(here, capsys):
+    Path("posterior.csv").write_text("kon\n1\n")
+    assert run("kinase/problem.yaml --budget 2 --out .") == 1 and "--posterior" in capsys.readouterr().err
+    assert Path("posterior.csv").read_text() == "kon\n1\n"
 
 
 def test_ctrl_c_during_the_posterior_still_writes_a_plan(here, monkeypatch):

@@ -14,6 +14,21 @@ NAMES = ["decay", "lag", "level", "top"]
 CONTROLS = np.array([0.8, 1.3, 2.45])  # two values of a feed that changes at t = 3, and the time of a dose
 
 
+def integrated(rates, *arguments, **options):
+    """By LSODA, which is quick. Started on a slow manifold it may miss the stiffness and crawl; Radau then serves."""
+    calls = iter(range(10_000))
+
+    def counted(t, x):
+        if next(calls, None) is None:
+            raise TimeoutError
+        return rates(t, x)
+
+    try:
+        return solve_ivp(counted, *arguments, "LSODA", rtol=1e-12, atol=1e-14, **options)
+    except TimeoutError:
+        return solve_ivp(rates, *arguments, "Radau", rtol=1e-11, atol=1e-13, **options)
+
+
 class Hybrid:
     """A chain of three pools. The last feeds back on nothing, and is emptied in part whenever it is full."""
 
@@ -58,7 +73,7 @@ class Hybrid:
                 roots = [lambda t, x, k=k: [*self.levels(t, x, p), x[2] - p[3]][k] for k in range(5)]
                 for root, is_above in zip(roots, [*above, False], strict=True):
                     root.terminal, root.direction = True, -1 if is_above else 1
-                run = solve_ivp(rates, (t, stop), x, "LSODA", events=roots, rtol=1e-12, atol=1e-14, max_step=0.05)
+                run = integrated(rates, (t, stop), x, events=roots, max_step=0.05)
                 t, x = run.t[-1], run.y[:, -1]
                 above = [is_above != bool(len(hits)) for is_above, hits in zip(above, run.t_events, strict=False)]
                 if len(run.t_events[4]):

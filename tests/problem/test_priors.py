@@ -80,3 +80,9 @@ def test_noise_is_drawn_and_weighed_as_in_scipy(kind, reading):
     np.testing.assert_allclose(noise.log_density(values, np.array([reading])), density(values), atol=1e-6)
     scores = noise.score(values, np.array([reading]))
     assert np.mean(scores**2) == pytest.approx(noise.information(np.array([reading]))[0], rel=0.08)
+
+
+def test_the_priors_of_several_models_are_no_prior_of_one():
+    model, prior = pyoed.Model(lambda t, x, u, p: [-p.k], {"x": 1}, ["k"]), pyoed.Prior.normal({"k": 1}, sd=0.1)
+    with pytest.raises(pyoed.InputTypeError, match=r"as in prior\['first'\]"):
+        pyoed.Problem(model, {"first": prior, "second": prior}, {"y": pyoed.Sensor("x", 1)}, [1], 1)

@@ -135,6 +135,13 @@ def test_an_experiment_lasts_until_the_models_last_dose():
     assert problem.parts["short"].horizon == 4
 
 
+def test_a_group_too_large_for_its_noise_can_be_split():
+    sensors = {name: Sensor("y", 1, detection_limit=0.5) for name in "abc"}
+    with pytest.raises(pyoed.InputError, match="several experiments with equally many repeats"):
+        line(sensors=sensors, experiments=[Experiment(repeats=24)], budget=48)
+    assert line(sensors=sensors, experiments=[Experiment(repeats=12)] * 2, budget=48).repeats == {"1": 12, "2": 12}
+
+
 def test_replicates_steer_with_their_full_weight():
     problem = line(sensors={"y": Sensor("y", 1.5, replicates=2, required=[1])}, times=[1, 5])
     result = pyoed.optimize(problem)

@@ -29,6 +29,7 @@ class Contents:
     courses: dict[str, Course]  # also those without measurements
     observables: dict[str, Observable]
     measurements: list[Measurement]
+    empty: int  # the rows that were left out for having no value
 
     @property
     def estimated(self) -> list[str]:
@@ -78,7 +79,7 @@ def read_contents(path: Path) -> Contents:
     if empty:
         text = f"{len(empty)} measurement(s) have no value and are left out. The first is in {empty[0].place}."
         warnings.warn(text, PyOEDWarning, stacklevel=3)
-    contents = Contents(files, network, parameters, conditions, courses, observables, measurements)
+    contents = Contents(files, network, parameters, conditions, courses, observables, measurements, len(empty))
     _warn_of_unused(contents, model)
     return contents
 

@@ -166,7 +166,7 @@ def _validator(version: int) -> Any:
     found: Any = importlib.util.find_spec("petab")
     file = Path(found.origin).parent / "schemas" / f"petab_schema.v{version}.0.0.yaml"
     if not file.is_file():
-        raise MissingExtraError(f'This petab library lacks {file.name}. Install with: pip install -U "pyoed[sbml]"')
+        raise MissingExtraError(f"This petab library lacks {file.name}. Upgrade it: pip install -U petab")
     schema = yaml.safe_load(file.read_bytes())
     return jsonschema.validators.validator_for(schema)(schema, registry=referencing.Registry())
 

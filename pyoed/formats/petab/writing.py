@@ -30,7 +30,9 @@ def check_unused(contents: Contents, folder: Path) -> None:
             raise InputError(
                 f"{path} is part of the problem that is read, and would be replaced. Choose another folder."
             )
-    if (present := [name for name in (_YAML, *_FILES.values()) if (folder / name).exists()]) and not _is_ours(folder):
+    if (present := [name for name in (_YAML, *_FILES.values()) if (folder / name).exists()]) and not is_marked(
+        folder / _YAML
+    ):
         raise InputError(f"{folder / present[0]} is not from a plan, and would be replaced. Choose another folder.")
     if (path := folder / _FILES["measurement"]).is_file():
         known = {"observableId", *_PLACES[1], *_PLACES[2], *_READING} - {"measurement"}
@@ -43,8 +45,9 @@ def check_unused(contents: Contents, folder: Path) -> None:
             raise InputError(f"{path} holds more than readings to take, such as their values. Choose another folder.")
 
 
-def _is_ours(folder: Path) -> bool:
-    with suppress(OSError), (folder / _YAML).open("rb") as file:
+def is_marked(path: Path) -> bool:
+    """Whether `pyoed design` wrote the file."""
+    with suppress(OSError), path.open("rb") as file:
         return _MARK.encode() in file.read(100)
     return False
 
