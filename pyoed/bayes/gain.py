@@ -14,6 +14,7 @@ from pyoed.bayes.nested import with_truth
 from pyoed.bayes.pairwise import Table, spatial_order
 from pyoed.bayes.rough import rough_gain
 from pyoed.bayes.sizes import HELD
+from pyoed.bayes.sparseness import sparse_notes
 from pyoed.bayes.terms import PILOT, linearised
 from pyoed.errors import SimulationError
 from pyoed.numerics.deadline import Deadline, Stopped
@@ -149,7 +150,8 @@ def _remedied(estimator: Estimator, batches: Array, precision: float | None) -> 
 
 def _qualified(gain: InformationGain, estimator: Estimator) -> InformationGain:
     """With notes on what its error does not cover."""
-    notes, readings = [], estimator.readings
+    readings = estimator.readings
+    notes = [] if estimator.is_smoothed else sparse_notes(readings.until(Deadline()), gain.value)
     if estimator.is_smoothed and isinstance(belief := readings.simulator.problem.belief, SamplePrior) and belief.curved:
         notes.append(
             "The prior is a posterior with thin, curved ridges, which smoothing blurs, so the gain may be too high. "

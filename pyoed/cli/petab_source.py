@@ -1,7 +1,6 @@
 """A problem from a PEtab study: its next experiments, under the posterior of its data."""
 
 import argparse
-import math
 from pathlib import Path
 
 import numpy as np
@@ -31,7 +30,6 @@ from pyoed.tables.writing import write_table
 _POSTERIOR = "posterior.csv"
 _MOST_CANDIDATES = 12  # experiments, unless the user names them
 _STRAYS = 0.05  # the share of given samples that may lie outside the bounds, as by rounding
-_HEADROOM = 1.5  # nats by which a gain must stay below the most that the samples can show
 
 
 class PEtab(Source):
@@ -131,7 +129,7 @@ class PEtab(Source):
 
     def write(self, design: Design) -> list[Path]:
         tables = write_tables(self.offer, design, self.options.out / "petab")
-        return [tables] if self.options.posterior else [tables, self.options.out / _POSTERIOR]
+        return [tables, tables.with_name("measurements.tsv"), *[self.options.out / _POSTERIOR] * self._has_posterior]
 
     def notes(self, design: Design) -> list[str]:
         notes = [*self._notes, *map(self.offer.describe, design.experiments)]
@@ -153,11 +151,4 @@ class PEtab(Source):
                 f"The plan takes {listed(shared)} to have the same value in the new readings as in the old. If a new "
                 "gel or batch needs a scale of its own, the readings will tell less than is shown."
             )
-        if isinstance(self.prior, SamplePrior) and result.criterion.startswith("eig"):
-            count = len(np.unique(self.prior.values, axis=0))
-            if count <= SAMPLES and result.value > math.log(count) - _HEADROOM:
-                found.append(
-                    f"The gain is near ln {count} = {math.log(count):.1f} nats, the most that {count} samples of the "
-                    "posterior can show. The true gain is larger, and plans that reach this level are hard to rank."
-                )
         return found

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pyoed.arrays import Array
 from pyoed.errors import InputError
 from pyoed.formats.parts import rejoined, split
 from pyoed.messages import unknown
@@ -17,7 +18,7 @@ from pyoed.problem.problem import Problem
 def rounded(problem: Problem, design: Design, resolution: Any) -> Design:
     """Each control at the nearest multiple of its resolution within its bounds.
 
-    One that would then pass its `max_total` is rounded down. One that is fixed stays as it was stated.
+    Values go down where `max_total` or `max_step` needs that. One that is fixed stays as it was stated.
     """
     parts = split(problem, design)
     return rejoined([part._replace(design=_rounded(part.problem, part.design, resolution)) for part in parts])
@@ -44,10 +45,24 @@ def _rounded(problem: Problem, design: Design, resolution: Any) -> Design:
         part, total = rules.slices[name], np.array([each == f"max_total of control {name!r}" for each in rules.labels])
         counts = controls[part] / step
         inside = (counts >= control.low / step - SLACK) & (counts <= control.high / step + SLACK)
-        for whole in (np.floor(counts + 0.5), np.floor(counts + SLACK)):
-            controls[part] = [
-                float(f"{each * step:.14g}") + 0.0 for each in np.where(inside, whole.clip(least, most), whole)
-            ]
-            if not (total * (rules.matrix @ controls > rules.bound + SLACK * np.abs(rules.bound))).any():
+        whole = np.where(inside, np.floor(counts + 0.5).clip(least, most), np.floor(counts + 0.5))
+        jump = np.inf if control.max_step is None else np.floor(control.max_step / step + SLACK)
+        jump = np.inf if (np.abs(np.diff(counts)) > (control.max_step or np.inf) / step + SLACK).any() else jump
+        whole = _smoothed(whole, jump or np.inf)  # with a step that max_step forbids, only a flat line would do
+        for _ in range(len(whole) + 1):
+            controls[part] = [float(f"{each * step:.14g}") + 0.0 for each in whole]
+            is_over = (total * (rules.matrix @ controls > rules.bound + SLACK * np.abs(rules.bound))).any()
+            if not is_over or not (raised := np.where(whole > least, whole - counts, 0)).max() > SLACK:
                 break
+            whole[len(whole) - 1 - raised[::-1].argmax()] -= 1
+            whole = _smoothed(whole, jump or np.inf)
     return problem.setting.design(controls, design.schedule)
+
+
+def _smoothed(counts: Array, jump: float) -> Array:
+    """The largest values up to these that change by at most `jump` from one to the next."""
+    if np.isinf(jump):
+        return counts
+    ramp = jump * np.arange(len(counts))
+    rising, falling = np.minimum.accumulate(counts - ramp), np.minimum.accumulate((counts + ramp)[::-1])[::-1]
+    return np.minimum(rising + ramp, falling - ramp)

@@ -115,7 +115,9 @@ def test_a_workbooks_names_stay_text(tmp_path, name):
     [
         (Control(0, 1, 2), [0.26, 0.74], [0.3, 0.7]),
         (Control(0.12, 0.98, 2), [0.12, 0.98], [0.2, 0.9]),
-        (Control(0, 1, 2, max_total=1.5), [0.38, 0.37], [0.3, 0.3]),
+        (Control(0, 1, 2, max_total=1.5), [0.38, 0.37], [0.4, 0.3]),
+        (Control(0, 1, 4, max_total=0.45), [0.08, 0.08, 0, 0.27], [0.1, 0.1, 0, 0.2]),
+        (Control(0, 1, 4, max_step=0.25), [0.04, 0.28, 0.52, 0.27], [0, 0.2, 0.4, 0.3]),
     ],
 )
 def test_rounded_settings_keep_the_limits(tmp_path, control, values, expected):

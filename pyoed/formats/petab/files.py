@@ -75,7 +75,7 @@ class Row:
         if not self[heading] and default is not None:
             return default
         if math.isnan(value := as_float(self[heading])):
-            raise self.refusal(f"the {heading} {self[heading][:60]!r} is not a number. Write one such as 0.5 or 2e-3.")
+            raise self.refusal(f"the {heading} {self[heading][:60]!r} is not a number. Write it with a point, as 0.5.")
         return value
 
     def choice(self, heading: str, choices: Sequence[str]) -> str:
