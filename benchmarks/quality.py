@@ -11,6 +11,7 @@ from benchmarks import problems
 from benchmarks.timing import Row, timed
 
 _FRESH = 2024
+_FOR_EVERY_CRITERION = ("epidemic", "fed_batch", "oral_dosing", "reactor")
 _TILTS = {
     "the paper's": pyoed.Tilt(),
     "alpha=0.5": pyoed.Tilt(alpha=0.5),
@@ -38,7 +39,7 @@ def seeds() -> Iterator[Row]:
 
 def models() -> Iterator[Row]:
     """The gain of the default design and of the paper's four criteria, on other models, without their targets."""
-    gallery = sorted((Path(__file__).parent.parent / "examples").glob("*.py"))
+    gallery = [Path(__file__).parent.parent / "examples" / f"{name}.py" for name in _FOR_EVERY_CRITERION]
     named = {path.stem: runpy.run_path(str(path))["problem"].replace(target=None) for path in gallery}
     for name, problem in {**named, "pharmacokinetics": problems.pharmacokinetics()}.items():
         seconds, default = timed(pyoed.optimize, problem)
