@@ -10,7 +10,7 @@ class Sizes(Effort):
 
     @classmethod
     def like(cls, effort: Effort) -> "Sizes":
-        return cls(effort.cost, effort.parameters)
+        return cls(effort.cost, effort.parameters, effort.operations)
 
     @property
     def nested_batches(self) -> int:

@@ -8,17 +8,26 @@ from dataclasses import dataclass
 
 from pyoed.simulation.simulator import Simulator
 
+_WINNERS_WORK = 2**28  # steps times operations: a second or two
+_FEWEST_DRAWS = 1024
+
 
 @dataclass(frozen=True)
 class Effort:
-    """`cost` is that of one trajectory, where two easy states cost 1. Sensitivities take one for each parameter."""
+    """`cost` is that of one trajectory, where two easy states cost 1. Sensitivities take one for each parameter.
+
+    `operations` are those of one evaluation of the rates.
+    """
 
     cost: float
     parameters: int
+    operations: int = 20
 
     @classmethod
     def of(cls, simulator: Simulator) -> "Effort":
-        return cls(simulator.systems.effort, len(simulator.problem.model.parameters))
+        systems = simulator.systems
+        operations = max(systems.plain.dynamics.rate.n_instructions(), 1)
+        return cls(systems.effort, len(simulator.problem.model.parameters), operations)
 
     def afford(self, most: int, least: int, up_to: float, *, slopes: bool = False) -> int:
         """`most` while the cost is at most `up_to`, halved with each doubling beyond, down to `least`.
@@ -95,8 +104,15 @@ class Effort:
         return self.afford(16, 2, 20, slopes=True)
 
     def capped_draws(self, steps: float) -> int | None:
-        """Where a trajectory takes so many `steps` that the winner's estimate must not grow as it likes: its draws."""
-        return self.inner_draws if steps > 200 else None
+        """The draws, and as many experiments, to which the estimate of a winner's small gain keeps.
+
+        They share a budget of operations, of which a trajectory takes those of so many `steps`. None where the budget
+        covers the twice as many that an estimate usually takes; it then grows as it needs.
+        """
+        affordable = _WINNERS_WORK / (2 * max(steps, 1) * self.operations)
+        if affordable >= 2 * self.inner_draws:
+            return None
+        return min(2 ** int(math.log2(max(affordable, _FEWEST_DRAWS))), self.inner_draws)
 
     def fisher_starts(self, points: int) -> int:
         """The further starts that are screened for a criterion on the Fisher matrices at that many points."""
