@@ -8,6 +8,8 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
+from distributed import Client, LocalCluster
+
 import pyoed
 from benchmarks import problems
 from benchmarks.timing import Row, timed
@@ -32,11 +34,17 @@ def rows() -> Iterator[Row]:
     problem, design = problems.stiff_cascade(), partial(pyoed.optimize, progress=False)
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background jobs ignore Ctrl-C
     spawn = multiprocessing.get_context("spawn")
-    with ThreadPoolExecutor(2) as threads, ProcessPoolExecutor(2, mp_context=spawn) as processes:
+    with (
+        ThreadPoolExecutor(2) as threads,
+        ProcessPoolExecutor(2, mp_context=spawn) as processes,
+        LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster,
+        Client(cluster) as client,
+    ):
         calls = {
             "eig": partial(design, problem),
             "eig, threads": partial(design, problem, executor=threads),
             "eig, processes": partial(design, problem, executor=processes),
+            "eig, Dask": partial(design, problem, executor=client),
             "tilt": partial(design, problem, "tilt"),
             "d, averaged": partial(design, problem, pyoed.Fisher("d", average=True)),
             "budget_curve": partial(pyoed.budget_curve, problem, progress=False),
