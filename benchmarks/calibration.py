@@ -96,6 +96,21 @@ def posteriors(scale: int = 100, folder: str | None = None) -> Iterator[Row]:
         yield ranks(case.name, case.problem, case.design, max(scale // share, 2), 2048)
 
 
+def modes() -> Iterator[Row]:
+    """The masses of either sign of each parameter, in posteriors with 2,048 samples and very many separate modes."""
+    for squares, products, sums in [(6, 2, 1), (20, 5, 10)]:
+        (problem, design, data, negative), began = known_gains.signs(squares, products, sums), time.process_time()
+        posterior = pyoed.update(problem, design, data, samples=2048)
+        yield {
+            "parameters": len(negative),
+            "modes": 2 ** (squares + products),
+            "largest error of a mass": float(np.abs(posterior.masses @ (posterior.values < 0) - negative).max()),
+            "effective samples": posterior.effective_samples,
+            "warned": bool(posterior.cautions),
+            "CPU s": time.process_time() - began,
+        }
+
+
 def _printed(rows: Iterable[Row]) -> list[Row]:
     kept = []
     for row in rows:
@@ -108,7 +123,7 @@ def _printed(rows: Iterable[Row]) -> list[Row]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("what", choices=["gains", "posteriors"])
+    parser.add_argument("what", choices=["gains", "posteriors", "modes"])
     parser.add_argument("--first", type=int, default=0, help="the first seed of the gains")
     parser.add_argument("--count", type=int, default=100, help="of gains, or of posteriors of Boehm's model")
     parser.add_argument("--parameters", type=int, default=50, help="the most in a model of the gains")
@@ -118,5 +133,7 @@ if __name__ == "__main__":
     if options.what == "gains":
         seeds = range(options.first, options.first + options.count)
         _printed(gain_summary(_printed(gain_rows(seeds, options.parameters))))
+    elif options.what == "modes":
+        _printed(modes())
     else:
         _printed(posteriors(options.count, options.petab))

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import interpolate, signal, special, stats
 
 import pyoed
@@ -118,6 +119,24 @@ def sloppy(size: int, rows: int, sigma: float, seed: int, targets: int = 0) -> C
     name = f"sloppy {size} by {rows}, {sigma:.2g}" + f", {targets} targets" * bool(targets)
     target = [f"p{index}" for index in range(targets)] or None
     return _case(name, rates, [stats.lognorm(1)] * size, sensors, -np.linalg.slogdet(covariance)[1] / 2, target)
+
+
+def signs(squares: int, products: int, sums: int) -> tuple[pyoed.Problem, pyoed.Design, pd.DataFrame, Array]:
+    """Sharp data that leave the sign of each square's root and of each product's factors open, beside curved ridges.
+
+    Gives the problem, its design, the data, and the chance that each parameter is negative after them.
+    """
+    pairs, roots = range(squares, squares + 2 * (products + sums), 2), np.linspace(0.3, 1.5, squares)
+    outputs = [lambda t, x, u, p, j=j: p[j] ** 2 for j in range(squares)]
+    outputs += [lambda t, x, u, p, j=j: p[j] * p[j + 1] for j in pairs[:products]]
+    outputs += [lambda t, x, u, p, j=j: p[j] + p[j + 1] for j in pairs[products:]]
+    priors = [stats.norm(1, 1)] * squares + [stats.norm()] * 2 * products + [stats.lognorm(1)] * 2 * sums
+    prior = {f"p{index}": each for index, each in enumerate(priors)}
+    sensors = {f"y{index}": pyoed.Sensor(output, 0.02) for index, output in enumerate(outputs)}
+    problem = pyoed.Problem(pyoed.Model(lambda t, x, u, p: [0], {"x": 0.0}, list(prior)), prior, sensors, [1.0], len(sensors))
+    data = pd.DataFrame({"time": 1.0, "sensor": list(sensors), "value": [*roots**2, *[1.0] * products, *[3.0] * sums]})
+    negative = np.concatenate([special.expit(-2 * roots), np.full(2 * products, 0.5), np.zeros(2 * sums)])
+    return problem, pyoed.Design({}, [(1.0, name) for name in sensors]), data, negative
 
 
 def case(seed: int, most_parameters: int = 50) -> Case:

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from pyoed.arrays import Array
+from pyoed.arrays import Array, Indices
 from pyoed.bayes.ascent import ascend, basins, distinct, neighbours_of
 from pyoed.bayes.experiment import Experiment
 from pyoed.bayes.jumps import Jumps
@@ -28,6 +28,7 @@ from pyoed.problem.prior import ContinuousPrior
 
 _DEPTH = 16.0  # modes and components with less evidence than the best, by this logarithm, are left out
 _STARTS = 48
+_ASIDE = 2.5  # deviations of the prior
 _TABLE_TIME = 0.1  # the share of a time limit in which starts are sought
 _GOOD_SHARE = 0.4  # of the samples, as their effective number
 _FAIR_SHARE = 0.15
@@ -38,6 +39,14 @@ def fits_of(experiment: Experiment, values: Array, nodes: Array) -> Array:
     """The log likelihood of one data set at many `nodes`."""
     parts = np.array_split(nodes, 1 + 2 * len(nodes) * len(values) // HELD)
     return np.concatenate([log_likelihood(experiment.noise, values, experiment.predict(part)) for part in parts])
+
+
+def _laplace(peaks: Peaks, chosen: Indices) -> tuple[Gaussians, float]:
+    """Laplace's approximation about some of the peaks, and its log evidence."""
+    peaks = Peaks(*(part[chosen] for part in peaks))
+    axes, stiffness = widths(peaks)
+    masses, roots = peaks.height - np.log(stiffness).sum(axis=1), lower_root(axes / stiffness[:, None, :])
+    return Gaussians(special.softmax(masses), peaks.points, roots), float(special.logsumexp(masses))
 
 
 class Part:
@@ -79,18 +88,30 @@ class Part:
         owners, first = basins(heights[None], neighbours_of(table[:, self.component.active]), _STARTS)
         if len(first) == 0:
             return
-        surface = posterior_surface(self.experiment, self._prior, np.tile(self.values, (len(first), 1)), owners)
-        peaks = ascend(surface, table[first], owners, UNBOUNDED, 1e-3, 300)[0]
+        peaks = self._climb(table[first], owners)
         order, finds = distinct(peaks, 2 * _DEPTH)
         if len(order):  # else the model has values but no derivatives, and sampling starts from the prior
-            peaks = Peaks(*(part[order] for part in peaks))
-            axes, stiffness = widths(peaks)
-            masses = peaks.height - np.log(stiffness).sum(axis=1)
-            shares, roots = special.softmax(masses), lower_root(axes / stiffness[:, None, :])
-            self._modes = Gaussians(0.9 * shares + 0.1 / len(shares), peaks.points, roots)
-            self._all_found = len(order) < 8 or shares[finds == 1].sum() < _UNSEEN
-            laplace = Gaussians(shares, peaks.points, roots)
-            self.cloud = self._guess(laplace, special.logsumexp(masses), "Gaussians about the modes found so far")
+            laplace, evidence = _laplace(peaks, order)
+            self._modes = laplace._replace(masses=0.9 * laplace.masses + 0.1 / len(order))
+            self._all_found = len(order) < 8 or laplace.masses[finds == 1].sum() < _UNSEEN
+            self.cloud = self._guess(laplace, evidence, "Gaussians about the modes found so far")
+
+    def _climb(self, starts: Array, races: Indices) -> Peaks:
+        values, labels = np.tile(self.values, (len(starts), 1)), np.zeros(len(starts), dtype=int)
+        surface = posterior_surface(self.experiment, self._prior, values, labels)
+        return ascend(surface, starts, races, UNBOUNDED, 1e-3, 300)[0]
+
+    def _neighbours(self) -> Gaussians:
+        """The highest mode, and then those that are reached when one of its coordinates is put far to either side."""
+        if len(self._modes.masses) < 3:
+            return Gaussians(*(part[:1] for part in self._modes))
+        active = self.component.active
+        starts = np.tile(self._modes.means[0], (1 + 2 * len(active), 1))
+        starts[np.arange(1, len(starts)), np.repeat(active, 2)] = np.tile([-_ASIDE, _ASIDE], len(active))
+        peaks = self._climb(starts, np.arange(len(starts)))
+        ranks = np.where(peaks.height > peaks.height[0] - _DEPTH, -np.arange(len(starts)), -np.inf)
+        order = distinct(peaks._replace(height=ranks), np.inf)[0]
+        return _laplace(peaks, order)[0] if len(order) else self._standard
 
     def sample(self, count: int) -> Iterator[None]:
         """Improve `cloud` step by step, up to `count` samples."""
@@ -112,7 +133,7 @@ class Part:
         held = HELD // ((len(self.values) + len(self.component.mean)) * len(self.component.mean))
         labels = np.zeros(max(min(count // 16, held), 128), dtype=int)
         target = Posteriors.of(self.experiment, self._prior, labels, self.values)
-        for cloud in temper(target, Jumps(self._modes), count, self._rng):
+        for cloud in temper(target, Jumps(self._modes, self._neighbours()), count, self._rng):
             self.cloud = cloud
             yield
         if self.cloud.effective == 0:  # no chain can start where the model has no derivative

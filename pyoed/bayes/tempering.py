@@ -16,6 +16,7 @@ _KEPT = 0.6  # the share of the particles that stays effective at each stage
 _MOST_STAGES = 300
 _STAGE_TRAVEL = 1.0  # the angle that particles cover at each stage, and between two samples
 _MOST_MOVES = 8  # to cover it
+_EARLY_JUMPS = 0.2  # the share of the jumps between neighbouring modes that a stage tries
 _SETTLING = 4  # samples that are dropped after the last stage
 
 
@@ -63,7 +64,7 @@ def temper(target: Posteriors, jumps: Jumps, count: int, rng: np.random.Generato
         chains = Chains(target, points, rng)
         for _ in range(_moves(step)):
             step = tuned(step, chains.move(step).mean())
-        jumps.move(target, points, rng)
+        jumps.move(target, points, rng, _EARLY_JUMPS)
         method = f"tempering, stopped at a power of {power:.2g}"
         yield Cloud(points.normals.copy(), np.full(particles, evidence - np.log(particles)), 0.0, method)
     visited, rounds = [], -(-count // particles)
