@@ -24,6 +24,8 @@ TOLERATED_FAILURES = 0.005
 HUGE = 1e100  # the square of a larger reading overflows
 _HELD = 2**23  # the most numbers that one propagation returns
 _SOBOL_COLUMNS = 128
+_WORTH_SORTING = 3  # trajectories' worth of waiting, for each draw, of which sorting costs one
+_FEWEST_SORTED = 32  # draws
 
 
 class Experiment(Protocol):
@@ -54,7 +56,7 @@ class Readings:
         ]
         self._line = simulator.timeline(layout.times)
         self._size = len(layout.times) * len(noise.sensor)
-        self._pace = Pace(min(Effort.of(simulator).afford(2**14, 64, 1), max(_HELD // (2 * self._size), 1)))
+        self._pace = Pace(min(Effort.of(simulator).call_lanes, max(_HELD // (2 * self._size), 1)))
 
     def until(self, deadline: Deadline) -> Self:
         """The same readings under another deadline."""
@@ -73,12 +75,22 @@ class Readings:
         return np.where(np.abs(rows) < HUGE, rows, np.nan)
 
     def linearise(self, nodes: Array, directions: Array) -> tuple[Array, Array]:
-        rows, slopes = [], []
-        for part in self._parts(len(nodes), directions.shape[2]):
+        rows, slopes, order = [], [], self._by_work(nodes, directions.shape[2])
+        for part in (order[each] for each in self._parts(len(nodes), directions.shape[2])):
             found = self.simulator.sensitivities(nodes[part], *self.layout[:2], directions[part], strict=False)
             rows.append(found[0][self._time, self._channel].T)
             slopes.append(found[1][self._time, self._channel].transpose(1, 0, 2))
-        return np.concatenate(rows), np.concatenate(slopes)
+        places = np.argsort(order)
+        return np.concatenate(rows)[places], np.concatenate(slopes)[places]
+
+    def _by_work(self, nodes: Array, directions: int) -> Indices:
+        """An order in which neighbours take about as many steps, if that repays a trajectory without slopes."""
+        simulator, (controls, times, _) = self.simulator, self.layout
+        if len(nodes) < _FEWEST_SORTED or simulator.systems.waiting * directions < _WORTH_SORTING:
+            return np.arange(len(nodes))
+        batches = (simulator.batch(nodes[part], times, line=self._line) for part in self._parts(len(nodes), 1))
+        found = (simulator.engine.propagate(batch, controls) for batch in batches)
+        return np.argsort(np.concatenate([each.steps + 2 * each.stiff_steps for each in found]), kind="stable")
 
     def usable(self, nodes: Array, rows: Array) -> Mask:
         """The draws with finite `rows`. Too many without raise the model's error."""

@@ -30,7 +30,7 @@ from pyoed.simulation.simulator import Simulator
 MOST_RUNS = 2**22
 _LEAST_BATCHES = 16
 _FEWEST_BATCHES = 4  # from which an error can be told
-_ROUGH = 0.022  # chains go on past their default number while the error is more than this share of the gain
+_ROUGH = 0.025  # chains go on past their default number while the error is more than this share of the gain
 _MOST_ROUGH_BATCHES = 48
 _HURRIED = 30.0  # with fewer seconds left, chains run in small groups, so that some finish
 _FAR_FROM_LINEAR = 0.25  # of the linearised gain
@@ -115,7 +115,7 @@ def _draw(
             goal, fixed = _goal(estimator, gain.value, precision), gain.stderr**2 - sampling**2  # no draw lowers it
             if sampling**2 > (allowed := max(goal**2 - fixed, goal**2 / 2, 0 if precision else fixed / 4)):
                 wanted = int(np.ceil(drawn * min(1.15 * sampling**2 / allowed, 8) / together)) * together
-                rough = bool(estimator.paths) and sampling > _ROUGH * gain.value
+                rough = bool(estimator.paths) and gain.stderr > _ROUGH * gain.value
                 wanted = min(wanted, max(most, min(drawn + together, _MOST_ROUGH_BATCHES) if rough else 0))
     return batches, size
 

@@ -29,7 +29,8 @@ class Pace:
             deadline.check()
             each = max(self._seconds[1] if limited else min(self._seconds), 1e-9)
             size = min(self.most, _BRIEF / each, 4 * self._tried) if limited else min(self.most, _LONG / each)
-            step, began = min(max(int(size / lanes), 1), count - start), time.perf_counter()
+            calls = math.ceil((count - start) / max(int(size / lanes), 1))
+            step, began = math.ceil((count - start) / calls), time.perf_counter()  # a short last call would idle lanes
             yield slice(start, start + step)
             start, self._tried = start + step, max(self._tried, step * lanes)
             seconds = time.perf_counter() - began

@@ -37,6 +37,11 @@ class Effort:
         cost = self.cost * (self.parameters if slopes else 1)
         return max(most >> math.ceil(math.log2(max(cost / up_to, 1))), least)
 
+    @property
+    def call_lanes(self) -> int:
+        """The trajectories in one call of the engine, between two looks at the deadline."""
+        return self.afford(2**14, 64, 4)
+
     # Estimates of the gain
 
     @property

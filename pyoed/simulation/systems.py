@@ -85,6 +85,9 @@ class Systems:
             self.plain = replace(self.plain, output=as_function(symbols, symbols.x[count]))
         steps, stiff = np.concatenate([(run.steps, run.stiff_steps) for run in runs], axis=1)
         self.stiff = bool(np.median(stiff - steps / 5) > 0)
+        work = np.maximum(steps + 2 * stiff, 1)
+        self.waiting = float(1 - work.mean() / np.quantile(work, 0.95))
+        """About the share of its time for which a lane waits for the slowest of its block."""
         cost *= (dynamics.rate.n_instructions() + _OVERHEAD * len(sizes)) / _EASY  # a block waits for its slowest
         self.effort = float(2 ** (np.round(2 * np.log2(max(cost, 0.5))) / 2))
         """Roughly what a trajectory costs, where two easy states cost 1. It sizes samples, so it is not timed."""
