@@ -133,7 +133,8 @@ def signs(squares: int, products: int, sums: int) -> tuple[pyoed.Problem, pyoed.
     priors = [stats.norm(1, 1)] * squares + [stats.norm()] * 2 * products + [stats.lognorm(1)] * 2 * sums
     prior = {f"p{index}": each for index, each in enumerate(priors)}
     sensors = {f"y{index}": pyoed.Sensor(output, 0.02) for index, output in enumerate(outputs)}
-    problem = pyoed.Problem(pyoed.Model(lambda t, x, u, p: [0], {"x": 0.0}, list(prior)), prior, sensors, [1.0], len(sensors))
+    model = pyoed.Model(lambda t, x, u, p: [0], {"x": 0.0}, list(prior))
+    problem = pyoed.Problem(model, prior, sensors, [1.0], len(sensors))
     data = pd.DataFrame({"time": 1.0, "sensor": list(sensors), "value": [*roots**2, *[1.0] * products, *[3.0] * sums]})
     negative = np.concatenate([special.expit(-2 * roots), np.full(2 * products, 0.5), np.zeros(2 * sums)])
     return problem, pyoed.Design({}, [(1.0, name) for name in sensors]), data, negative

@@ -12,7 +12,8 @@ from pyoed.errors import PyOEDWarning
 from pyoed.evaluate.even import even_design
 from pyoed.evaluate.gain import gain_until
 from pyoed.evaluate.score import score
-from pyoed.numerics.deadline import limited
+from pyoed.numerics.deadline import Stopped, limited
+from pyoed.numerics.threads import CutShort
 from pyoed.problem.checks import as_mapping
 from pyoed.problem.criteria import EIG, Criterion, Fisher, Inst, Tilt, as_criterion, label
 from pyoed.problem.design import Design
@@ -73,10 +74,14 @@ def compare(
                 cut |= gain.status != Status.CONVERGED
             else:
                 cut |= "eig" in blank
-        for column, criterion in sorted(scored.items(), key=lambda item: not isinstance(item[1], Fisher)):
-            for name, design in named.items():
-                cut |= (stop := deadline.stopped) is not None
-                rows[name][column] = np.nan if stop else score(problem, design, criterion, engine=engine)
+        try:
+            for column, criterion in sorted(scored.items(), key=lambda item: not isinstance(item[1], Fisher)):
+                for name, design in named.items():
+                    deadline.check()
+                    with CutShort(deadline):
+                        rows[name][column] = score(problem, design, criterion, engine=engine)
+        except Stopped:
+            cut = True
         status = Status(deadline.stopped or Status.TIME_LIMIT) if cut else Status.CONVERGED
     for name, design in named.items():
         cost = layouts[name].weights.sum(axis=0) @ problem.schedule_rules.costs

@@ -8,13 +8,19 @@ one, so a result never depends on the number of threads.
 import os
 import queue
 import threading
+import time
+from collections import deque
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
 
 import numpy as np
 
 from pyoed.arrays import Array, Indices
+from pyoed.numerics.deadline import Deadline, Stopped
 
+_BRIEF = 0.02  # seconds: between looks at a deadline, and of work that is not worth watching
+_EXHAUSTED = 2**40  # past the tasks of any kernel
 _KEPT_SCRATCH = 2**25  # numbers; a larger request is served but not kept
 _local = threading.local()
 
@@ -28,7 +34,10 @@ def thread_count() -> int:
 
 def counter() -> Indices:
     """A fresh counter for `claim`."""
-    return np.zeros(1, dtype=np.int64)
+    fresh = np.zeros(1, dtype=np.int64)
+    if cutter := getattr(_local, "cutter", None):
+        cutter.counters.append(fresh)
+    return fresh
 
 
 def scratch(size: int, use: str = "memory") -> Array:
@@ -77,6 +86,13 @@ _teams: dict[int, _Team] = {}  # by process: threads do not survive a fork
 
 def together(work: Callable[[], object], tasks: int) -> None:
     """Call `work` on up to `tasks` threads, this one among them. It must return when no task is left."""
+    if cutter := getattr(_local, "cutter", None):
+        cutter.run(lambda: _share_out(work, tasks))
+    else:
+        _share_out(work, tasks)
+
+
+def _share_out(work: Callable[[], object], tasks: int) -> None:
     team = _teams.get(os.getpid()) or _teams.setdefault(os.getpid(), _Team())
     shares = [_Share(work) for _ in range(min(tasks, team.size) - 1)]
     for share in shares:
@@ -87,3 +103,42 @@ def together(work: Callable[[], object], tasks: int) -> None:
             share.finished.acquire()
             if share.error:
                 raise share.error
+
+
+class CutShort:
+    """A context in which this thread's kernels give up after their current task at a deadline, and raise `Stopped`.
+
+    Python handles Ctrl-C only between kernels. So long work runs on another thread, while this one watches the
+    deadline, and then uses up the counters.
+    """
+
+    def __init__(self, deadline: Deadline) -> None:
+        self.deadline, self.counters = deadline, list[Indices]()
+        self._seconds = deque([np.inf], maxlen=4)  # of the last calls
+
+    def __enter__(self) -> None:
+        self._outer, _local.cutter = getattr(_local, "cutter", None), self
+
+    def __exit__(self, *_: object) -> None:
+        _local.cutter = self._outer
+
+    def run(self, work: Callable[[], None]) -> None:
+        counters, self.counters, began = self.counters, [], time.perf_counter()
+        self.deadline.check()
+        if max(self._seconds) < _BRIEF:
+            work()
+        else:
+            self._watch(work, counters)
+        self._seconds.append(time.perf_counter() - began)
+
+    def _watch(self, work: Callable[[], None], counters: list[Indices]) -> None:
+        with ThreadPoolExecutor(1, "pyoed") as stand_in:
+            running = stand_in.submit(work)
+            try:
+                while not wait([running], _BRIEF).done:
+                    self.deadline.check()
+            except (Stopped, KeyboardInterrupt):
+                for each in counters:
+                    each[0] = _EXHAUSTED
+                raise
+        running.result()

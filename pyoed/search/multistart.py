@@ -63,9 +63,12 @@ class SurrogateStart:
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name not in ("exact", "smooth")}
 
+    def judge(self, spec: CriterionSpec) -> SurrogateJudge:
+        return SurrogateJudge(self.simulator, spec, deadline=self.watch.deadline)
+
     def __call__(self, plan: Plan) -> Plan:
         began = time.perf_counter()
-        judge, exact = (SurrogateJudge(self.simulator, spec) for spec in (self.smooth, self.exact))
+        judge, exact = self.judge(self.smooth), self.judge(self.exact)
         try:
             plan = plan if plan.stages else replace(plan, controls=self.guard.admitted(plan.controls, self.watch))
             plan = judge.workable(plan, self.regimes[0])
@@ -79,7 +82,7 @@ class SurrogateStart:
         """The plan within the constraints. Only such a one may win."""
         if not self.guard or plan.merit == -np.inf:
             return plan
-        judge = SurrogateJudge(self.simulator, self.smooth)
+        judge = self.judge(self.smooth)
         plan = self.guard.secured(plan, judge, self.watch, 60)
         picks, height = (
             (plan.picks, plan.merit) if self.plain else sweep(judge, plan.controls, plan.picks, plan.merit, self.watch)

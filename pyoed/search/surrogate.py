@@ -7,7 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from pyoed.arrays import Array
-from pyoed.engines.protocol import Evaluator, Gradient
+from pyoed.engines.protocol import Evaluator, Gradient, Program, Solution
+from pyoed.numerics.deadline import Deadline, Stopped
+from pyoed.numerics.threads import CutShort
 from pyoed.problem.status import Status
 from pyoed.search.exchange import improve, sweep
 from pyoed.search.guard import Guard
@@ -26,11 +28,14 @@ _SHARPNESS = 100.0  # the least eigenvalue has kinks, so the search follows this
 
 
 class SurrogateJudge:
-    """A `Judge` on an engine's evaluator."""
+    """A `Judge` on an engine's evaluator. Its gradients in the controls are cut short at the `deadline`."""
 
     shortlist = 2
 
-    def __init__(self, simulator: Simulator, spec: CriterionSpec, tolerance: float = 1e-4) -> None:
+    def __init__(
+        self, simulator: Simulator, spec: CriterionSpec, tolerance: float = 1e-4, deadline: Deadline | None = None
+    ) -> None:
+        self._cut_short = CutShort(deadline or Deadline())
         self.simulator, self.spec, self.tolerance = simulator, spec, tolerance
         self.rules, self.limits = simulator.problem.schedule_rules, simulator.problem.control_rules
 
@@ -64,16 +69,24 @@ class SurrogateJudge:
 
     def _height(self, evaluator: Evaluator, weights: Array) -> Gain:
         def height(controls: Array) -> tuple[float, Array]:
-            found = evaluator.evaluate(controls, weights, Gradient.CONTROLS)
+            try:
+                with self._cut_short:
+                    found = evaluator.evaluate(controls, weights, Gradient.CONTROLS)
+            except Stopped:  # as a failed step, which leaves the best controls so far
+                return -np.inf, np.zeros(len(controls))
             value, slope = merit(self.spec, found.value)
             return value, slope * found.d_controls
 
         return height
 
+    def _solve(self, evaluator: Evaluator, program: Program, watch: Watch) -> Solution:
+        with self._cut_short:
+            return evaluator.solve(program, lambda _: not watch.stopped)
+
     def move_controls(self, controls: Array, picks: Picks, iterations: int, watch: Watch) -> tuple[Array, int, Status]:
         evaluator, weights = self.on_schedule(picks)
         program = control_program(self.limits, controls, weights, iterations)
-        solution = evaluator.solve(program, lambda _: not watch.stopped)
+        solution = self._solve(evaluator, program, watch)
         return self.limits.from_unit(solution.variables[: len(controls)]), solution.iterations, solution.status
 
     def steer(self, plan: Plan, iterations: int, watch: Watch, guard: Guard) -> Plan:
@@ -102,7 +115,7 @@ class SurrogateJudge:
             program.lower[:count] = program.upper[:count] = program.start[:count]
         variables, status, used = program.start, Status.INTERRUPTED, 0
         if not watch.stopped:
-            variables, status, used = self.evaluator.solve(program, lambda _: not watch.stopped)
+            variables, status, used = self._solve(self.evaluator, program, watch)
         controls = self.limits.from_unit(variables[:count])
         weights = self.rules.repair(variables[count:].reshape(self.rules.allowed.shape))
         plan = replace(plan, controls=controls, relaxed=(controls, weights))
@@ -113,19 +126,21 @@ class SurrogateJudge:
 def solvable(simulator: Simulator, spec: CriterionSpec, regimes: list[Array], watch: Watch) -> CriterionSpec:
     """The spec made smooth and finite, also where the Fisher matrix is singular.
 
-    The ridge is a tiny share of the information that `regimes`, a few control vectors, would give.
+    The ridge is a tiny share of the information that `regimes`, a few control vectors, would give. Once the
+    search is stopped, the first point stands for all.
     """
     if not isinstance(spec, FisherSpec):
         return spec
-    points, _, size = spec.base.shape
+    size = spec.base.shape[1]
     weights = even_weights(simulator.problem.schedule_rules)[:, spec.sensor]
+    batch = replace(spec.points, parameters=spec.points.parameters[:size]) if watch.stopped else spec.points
     outputs = [
-        simulator.propagate(spec.points, controls, strict=False)[:, len(spec.sensor) :]
+        simulator.propagate(batch, controls, strict=False)[:, len(spec.sensor) :]
         for controls in regimes
         if controls is regimes[0] or not watch.stopped
     ]
     typical = np.max([np.einsum("tc,tcl->l", weights, np.nan_to_num(each) ** 2) for each in outputs], axis=0)
-    typical = np.where(typical > 0, typical, typical.max() or 1.0).reshape(points, size)
+    typical = np.where(typical > 0, typical, typical.max() or 1.0).reshape(-1, size)
     ridge = _RIDGE * typical * (np.einsum("pii->pi", spec.base) < _RIDGE * typical)
     return replace(spec, base=spec.base + ridge[:, :, None] * np.eye(size), sharpness=_SHARPNESS)
 

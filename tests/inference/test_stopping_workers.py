@@ -21,9 +21,9 @@ def workers(request, tmp_path_factory):
             yield pool
         return
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "n_workers": 1, "threads_per_worker": 1}
-    with LocalCluster(local_directory=str(tmp_path_factory.mktemp("dask")), **options) as cluster:
-        with Client(cluster) as client:
-            yield client
+    folder = str(tmp_path_factory.mktemp("dask"))
+    with LocalCluster(local_directory=folder, **options) as cluster, Client(cluster) as client:
+        yield client
 
 
 @pytest.fixture

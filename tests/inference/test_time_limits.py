@@ -11,6 +11,8 @@ from models import everything, linear, linear_gain, tank
 import pyoed
 from benchmarks.known_gains import blocks
 from pyoed.bayes import pace
+from pyoed.engines.embedded import propagation
+from pyoed.engines.embedded.stage import Stages
 from pyoed.numerics.deadline import Deadline
 from pyoed.simulation.simulator import Simulator
 
@@ -100,3 +102,39 @@ def test_calls_of_a_slow_engine_shrink_under_a_limit(monkeypatch):
         sizes.append(part.stop - part.start)
         clock[0] += 0.01 * sizes[-1]
     assert sum(sizes) == 500 and max(sizes) <= 16
+
+
+def test_a_comparison_gives_up_the_score_that_is_under_way(monkeypatch):
+    problem, information = tank(), Stages.information
+    calls = []
+
+    def interrupted_in_the_second(*arguments):
+        calls.append(None)
+        if len(calls) == 2:
+            signal.raise_signal(signal.SIGINT)
+        return information(*arguments)
+
+    alone = pyoed.score(problem, everything(problem), "inst", engine="embedded")
+    monkeypatch.setattr(Stages, "information", interrupted_in_the_second)
+    with pytest.warns(pyoed.PyOEDWarning, match="Interrupted"):
+        table = pyoed.compare(problem, [everything(problem)], "inst", engine="embedded")
+    assert table.attrs["status"] == "interrupted" and table["inst"].iloc[0] == alone
+    assert np.isnan(table["inst"].iloc[1])
+
+
+@pytest.mark.parametrize("gradient", [1, 6])
+@pytest.mark.parametrize("starts", [1, None])
+def test_a_search_gives_up_the_gradient_that_is_under_way(monkeypatch, gradient, starts):
+    problem, pullback, began, ended = tank(), propagation.pullback, [], []
+
+    def counted(*arguments):
+        began.append(None)
+        if len(began) == gradient:
+            signal.raise_signal(signal.SIGINT)
+        ended.append(pullback(*arguments))
+        return ended[-1]
+
+    monkeypatch.setattr(propagation, "pullback", counted)
+    result = pyoed.optimize(problem, "d", starts=starts, engine="embedded")
+    assert result.status == "interrupted" and len(ended) == gradient - 1 and not problem.violations(result.design)
+    assert result.value == pytest.approx(pyoed.score(problem, result, "d", engine="embedded"))

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from pyoed.arrays import Array
 from pyoed.engines.protocol import Evaluator, Gradient, Monitor, Program, Solution
+from pyoed.numerics.deadline import Stopped
 from pyoed.problem.status import Status
 from pyoed.spec.criteria import CriterionSpec, FisherSpec, merit
 
@@ -100,7 +101,10 @@ class _Run:
 def solve(evaluator: Evaluator, spec: CriterionSpec, program: Program, monitor: Monitor) -> Solution:
     run = _Run(evaluator, spec, program, monitor)
     start, size = run.variables[run.free], len(run.free)
-    run.visit(start)
+    try:
+        run.visit(start)
+    except Stopped:
+        return Solution(run.best, Status.INTERRUPTED, 0)
     if size == 0:
         return Solution(run.best, Status.CONVERGED, 0)
     matrix = sparse.csc_array(program.matrix)[:, run.free].tocsr()
@@ -125,8 +129,7 @@ def solve(evaluator: Evaluator, spec: CriterionSpec, program: Program, monitor: 
         solver = ca.nlpsol("relaxed", "ipopt", {"x": x, "f": cost(x), "g": ca.densify(jacobian @ x)}, options)
         solver(x0=start, lbx=program.lower[run.free], ubx=program.upper[run.free], ubg=bound[binding])
         statistics = solver.stats()
-    if run.error is not None:
+    if run.error is not None and not isinstance(run.error, Stopped):
         raise run.error
-    return Solution(
-        run.best, _STATUSES.get(statistics["return_status"], Status.FAILED), statistics.get("iter_count", 0)
-    )
+    status = Status.INTERRUPTED if run.error else _STATUSES.get(statistics["return_status"], Status.FAILED)
+    return Solution(run.best, status, statistics.get("iter_count", 0))
