@@ -40,8 +40,7 @@ def run_tasks(
         for task in tasks:
             if deadline.stopped:
                 return
-            with suppress(Stopped):
-                yield _run(function, task)
+            yield from _run(function, task)
         return
     futures = [pool.submit(_run, function, task) for task in tasks]
     try:
@@ -51,8 +50,7 @@ def run_tasks(
             if deadline.stopped:
                 yield from _salvage(futures[index:])
                 return
-            with suppress(Stopped):
-                yield future.result()
+            yield from future.result()
     finally:
         for future in futures:
             future.cancel()
@@ -65,19 +63,21 @@ def _ends(future: Future[Any], seconds: float) -> bool:
     return future.done()
 
 
-def _salvage(futures: Sequence[Future[Outcome]]) -> Iterator[Outcome]:
+def _salvage(futures: Sequence[Future[list[Outcome]]]) -> Iterator[Outcome]:
     """The outcomes that are ready, or nearly, at a stop. Ctrl-C in a terminal also reaches the worker processes."""
     started = [future for future in futures if not future.cancel()]
     last = time.time() + GRACE
     for future in started:
         ended = _ends(future, last - time.time())
-        if ended and not isinstance(future.exception(), KeyboardInterrupt | BrokenExecutor | Stopped):
-            yield future.result()
+        if ended and not isinstance(future.exception(), KeyboardInterrupt | BrokenExecutor):
+            yield from future.result()
 
 
-def _run(function: Callable[[Task], Outcome], task: Task) -> Outcome:
-    with single_threaded_blas():
-        return function(task)
+def _run(function: Callable[[Task], Outcome], task: Task) -> list[Outcome]:
+    """The task's outcome, or none if it was stopped. Dask would log that exception as an error."""
+    with single_threaded_blas(), suppress(Stopped):
+        return [function(task)]
+    return []
 
 
 _blas_lock = threading.Lock()

@@ -1,6 +1,7 @@
 """Several starts on a surrogate or Fisher criterion, and the checks on the winner."""
 
 import time
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -10,6 +11,8 @@ import numpy as np
 from pyoed.arrays import Array, Mask
 from pyoed.engines.protocol import Evaluation
 from pyoed.errors import InputError, SimulationError
+from pyoed.numerics.deadline import Stopped
+from pyoed.numerics.threads import CutShort
 from pyoed.problem.criteria import Fisher, Inst, Surrogate, Tilt
 from pyoed.problem.nodes import Nodes
 from pyoed.problem.problem import Problem
@@ -112,7 +115,8 @@ def _prepare(job: Job, criterion: Surrogate, plain: bool) -> SurrogateStart:
     scope = Scope(failed, check_visible(simulator, criterion, regimes[0]))
     task = SurrogateStart(simulator, criterion, scope, regimes, plain, job.watch, job.guard.sharper)
     if isinstance(criterion, Fisher) and isinstance(spec := task.exact, FisherSpec) and not job.watch.stopped:
-        check_identifiable(simulator, spec, regimes, unknown_parameters(problem.belief) & ~scope.unseen)
+        with suppress(Stopped), CutShort(job.watch.deadline):
+            check_identifiable(simulator, spec, regimes, unknown_parameters(problem.belief) & ~scope.unseen)
     return task
 
 

@@ -1,6 +1,7 @@
 """The search on a criterion that an engine evaluates: relax, round, then improve."""
 
 import time
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
@@ -133,16 +134,24 @@ def solvable(simulator: Simulator, spec: CriterionSpec, regimes: list[Array], wa
         return spec
     size = spec.base.shape[1]
     weights = even_weights(simulator.problem.schedule_rules)[:, spec.sensor]
-    batch = replace(spec.points, parameters=spec.points.parameters[:size]) if watch.stopped else spec.points
-    outputs = [
-        simulator.propagate(batch, controls, strict=False)[:, len(spec.sensor) :]
-        for controls in regimes
-        if controls is regimes[0] or not watch.stopped
-    ]
+    try:
+        with CutShort(watch.deadline):
+            found = [simulator.propagate(spec.points, controls, strict=False) for controls in _until(watch, regimes)]
+    except Stopped:
+        first = replace(spec.points, parameters=spec.points.parameters[:size])
+        found = [simulator.propagate(first, regimes[0], strict=False)]
+    outputs = [each[:, len(spec.sensor) :] for each in found]
     typical = np.max([np.einsum("tc,tcl->l", weights, np.nan_to_num(each) ** 2) for each in outputs], axis=0)
     typical = np.where(typical > 0, typical, typical.max() or 1.0).reshape(-1, size)
     ridge = _RIDGE * typical * (np.einsum("pii->pi", spec.base) < _RIDGE * typical)
     return replace(spec, base=spec.base + ridge[:, :, None] * np.eye(size), sharpness=_SHARPNESS)
+
+
+def _until(watch: Watch, regimes: list[Array]) -> Iterator[Array]:
+    """Raises `Stopped` between them, for an engine whose calls cannot be cut short."""
+    for controls in regimes:
+        watch.deadline.check()
+        yield controls
 
 
 def run_start(
