@@ -126,7 +126,7 @@ def _goal(estimator: Estimator, value: float, precision: float | None) -> float:
 
 def _too_short(estimator: Estimator, batches: Array, precision: float | None) -> bool:
     """Whether chains clearly mix too slowly for their length, and longer ones can be afforded."""
-    if not estimator.paths or not (precision or estimator.sizes.chain_batches > 2 * _LEAST_BATCHES):
+    if not estimator.paths or not (precision or estimator.sizes.affords_longer_chains):
         return False
     gaps = batches[:, 2] - batches[:, 0] - 2 * estimator.doubt
     return bool(gaps.mean() - 2 * gaps.std() / np.sqrt(len(gaps)) > max(0.025 * batches[:, 1].mean(), 0.05))

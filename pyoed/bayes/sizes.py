@@ -53,6 +53,11 @@ class Sizes(Effort):
         return self.afford(64, 16, 64, slopes=True)
 
     @property
+    def affords_longer_chains(self) -> bool:
+        """Whether a default estimate starts again with longer chains, where they prove to mix too slowly."""
+        return self.cost * self.parameters <= 256
+
+    @property
     def linearised_draws(self) -> int:
         """Those over which a linearised correction is averaged."""
         return self.afford(512, 64, 100, slopes=True)
