@@ -7,6 +7,7 @@ basins, and the best of them climb together by the method of Levenberg and Marqu
 from collections.abc import Callable
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from pyoed.arrays import Array, Indices, Mask
 from pyoed.bayes.likelihood import Peaks
@@ -21,8 +22,6 @@ Surface = Callable[[Array, Indices], Peaks]
 
 def neighbours_of(points: Array) -> Indices:
     """Each point's nearest others, [count, neighbours]."""
-    from scipy.spatial import KDTree
-
     if points.shape[1] > _NEIGHBOURLY or len(points) < 2:
         return np.arange(len(points))[:, None]
     count = min(2 * points.shape[1] + 2, 12, len(points) - 1)

@@ -7,6 +7,7 @@ import math
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from pyoed.arrays import Array, Indices
 from pyoed.bayes import special
@@ -217,6 +218,4 @@ class Table:
 
 def spatial_order(points: Array) -> Indices:
     """An order of `points` [count, dimension] in which each block is a compact cell."""
-    from scipy.spatial import KDTree
-
     return KDTree(points, leafsize=BLOCK // 2, compact_nodes=False).indices if points.size else np.arange(len(points))

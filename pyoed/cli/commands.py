@@ -8,8 +8,12 @@ from pathlib import Path
 import pandas as pd
 
 import pyoed
+from pyoed.cli.design import design
 from pyoed.cli.design_flags import add_flags
+from pyoed.cli.doctor import report
+from pyoed.engines.julia.setup import setup
 from pyoed.engines.selection import CHOICES
+from pyoed.reproduce import reproduce
 
 _DEMO_EXPERIMENTS = 300
 
@@ -52,9 +56,9 @@ def _demo(options: argparse.Namespace) -> None:
     tilt = pyoed.optimize(problem, "tilt", starts=1, **common)
     designs = {"pyoed's default": result.design, "the paper's tilt": tilt.design}
     rows = {}
-    for name, design in {**designs, "evenly spaced": pyoed.even_design(problem)}.items():
-        errors = pyoed.estimation_errors(problem, design, experiments=_DEMO_EXPERIMENTS, **common)["overall"]
-        gain = pyoed.information_gain(problem, design, **common)
+    for name, each in {**designs, "evenly spaced": pyoed.even_design(problem)}.items():
+        errors = pyoed.estimation_errors(problem, each, experiments=_DEMO_EXPERIMENTS, **common)["overall"]
+        gain = pyoed.information_gain(problem, each, **common)
         rows[name] = [
             f"{gain.value:.2f} +/- {gain.stderr:.2f}",
             f"{errors.median():.1%}",
@@ -75,27 +79,19 @@ def _check_picture(path: Path) -> None:
 
 
 def _design(options: argparse.Namespace) -> None:
-    from pyoed.cli.design import design
-
     design(options)
 
 
 def _reproduce(options: argparse.Namespace) -> None:
-    from pyoed.reproduce import reproduce
-
     reproduce(options.out, quick=options.quick, seed=options.seed, engine=options.engine)
     print(f"The tables and figures are in {options.out}")
 
 
 def _setup(_: argparse.Namespace) -> None:
-    from pyoed.engines.julia.setup import setup
-
     setup()
 
 
 def _doctor(_: argparse.Namespace) -> None:
-    from pyoed.cli.doctor import report
-
     print(report())
 
 

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
+from scipy.spatial import KDTree
 
 from pyoed.arrays import Array, Indices
 from pyoed.errors import InputError, InputTypeError
@@ -260,8 +261,6 @@ class SamplePrior(Prior):
     @cached_property
     def _stratified(self) -> Indices:
         """An order in which near samples are near, so that evenly spread picks cover the cloud."""
-        from scipy.spatial import KDTree
-
         spread = self.values.std(axis=0)
         return KDTree(self.values / np.where(spread > 0, spread, 1), leafsize=1).indices
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy import special
+from scipy.spatial import KDTree
 
 from pyoed.arrays import Array, Indices
 from pyoed.problem.component import Component
@@ -62,8 +63,6 @@ def _standard(rows: Array, points: Array) -> Array:
 
 
 def _neighbours(rows: Array, points: Array, count: int) -> tuple[Array, Indices]:
-    from scipy.spatial import KDTree
-
     distances, index = KDTree(rows).query(points, count)
     return np.asarray(distances), np.asarray(index)
 

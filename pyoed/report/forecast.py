@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from pyoed.arrays import Array, Mask
+from pyoed.bayes.experiment import Readings, noise_uniforms
 from pyoed.errors import SimulationError
 from pyoed.evaluate.fisher import fisher_information
 from pyoed.numerics.deadline import Deadline, Stopped
@@ -52,7 +53,6 @@ def forecast(problem: Problem, design: Design, deadline: Deadline, seed: int, en
 
 def _simulated(simulator: Simulator, design: Design, deadline: Deadline, seed: int) -> Array | None:
     """Each outcome weighs the same draws from the prior. None if it typically leaves too few of them."""
-    from pyoed.bayes.experiment import Readings, noise_uniforms
     from pyoed.bayes.pairwise import Table
 
     problem, prior, rng = simulator.problem, simulator.problem.belief, generator(seed)

@@ -24,6 +24,7 @@ from pyoed.problem.result import Result
 from pyoed.problem.rivals import Rivals
 from pyoed.search.guard import Guard
 from pyoed.search.job import Job, Outcome
+from pyoed.search.multistart import search_surrogate
 from pyoed.search.plan import Plan, as_counts
 from pyoed.search.safety import guard_for, without_unsafe
 from pyoed.search.starts import given_plans
@@ -108,8 +109,6 @@ def search(
 
             outcome = search_information(job, chosen)
         else:
-            from pyoed.search.multistart import search_surrogate
-
             outcome = search_surrogate(job, chosen, plain)
     winner = outcome.winner
     weights = as_counts(problem.schedule_rules, winner.picks) * 1.0
