@@ -10,7 +10,7 @@ from pyoed.arrays import Array
 from pyoed.evaluate.shares import constraint_shares
 from pyoed.formats.parts import Part
 from pyoed.formats.protocol import labelled_steps
-from pyoed.formats.steps import Step, hidden_controls, stated_steps, stated_words
+from pyoed.formats.steps import Step, stated_steps, stated_words
 from pyoed.problem.design import Design
 from pyoed.problem.problem import Problem
 from pyoed.report.markup import Markup, joined, number, table, tag
@@ -36,7 +36,8 @@ def steps_table(part: Part, units: dict[str, str]) -> Markup:
 def overview(problem: Problem, parts: list[Part], units: dict[str, str]) -> Markup:
     """A row for each of several experiments, with the controls in which they differ, and a link to its steps."""
     settings = [{name: _span(values) for name, values in part.design.controls.items()} for part in parts]
-    hidden, stated = hidden_controls(parts[0].problem), [_stated(part) for part in parts]
+    routine, stated = problem.model.routine, [_stated(part) for part in parts]
+    hidden = routine.selectors if routine else ()
     differing = [name for name in settings[0] if name not in hidden and len({own[name] for own in settings}) > 1]
     rows = []
     for place, (part, own) in enumerate(zip(parts, settings, strict=True)):
