@@ -18,12 +18,12 @@ def tank(time, start=3.0, feed=1.0, k=0.5):
     return feed / k + (start - feed / k) * np.exp(-k * np.asarray(time, dtype=float))
 
 
-def simulated(study):
+def simulated(study, engine="auto"):
     """The values of `simulate`, once the study's problem is seen to give the same."""
-    values = study.simulate()["simulation"].to_numpy()
-    measured = Measured(study.problem, study.design, study.data, "auto")
+    values = study.simulate(engine=engine)["simulation"].to_numpy()
+    measured = Measured(study.problem, study.design, study.data, engine)
     fitted = fits_of(measured, measured.values, np.array([list(study.nominal.values())]))[0] + measured.log_volume
-    assert fitted == pytest.approx(study.log_likelihood(), rel=1e-4, abs=1e-3)
+    assert fitted == pytest.approx(study.log_likelihood(engine=engine), rel=1e-4, abs=1e-3)
     assert study.problem.violations(study.design) == []
     return values
 
@@ -41,7 +41,7 @@ def test_a_study_is_an_ordinary_problem_with_its_design_and_data(tmp_path, versi
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_random_periods_follow_the_closed_form(tmp_path, seed):
+def test_random_periods_follow_the_closed_form(tmp_path, seed, engine):
     """Pre-equilibrations that differ or are missing, late starts, and changes of an input and of the state."""
     rng, conditions, periods, readings, truth = np.random.default_rng(seed), [], [], [], []
     for name in ("e0", "e1", "e2"):
@@ -68,10 +68,10 @@ def test_random_periods_follow_the_closed_form(tmp_path, seed):
     )
     tables = [" | ".join([head, *rows]) for head, rows in zip(heads, (conditions, periods, readings), strict=True)]
     path = write_petab(tmp_path, 2, **dict(zip(("condition", "experiment", "measurement"), tables, strict=True)))
-    np.testing.assert_allclose(simulated(pyoed.read_petab(path)), truth, rtol=1e-5)
+    np.testing.assert_allclose(simulated(pyoed.read_petab(path), engine), truth, rtol=1e-5)
 
 
-def test_after_a_pre_equilibration_an_empty_cell_keeps_a_species_and_resets_a_parameter(tmp_path):
+def test_after_a_pre_equilibration_an_empty_cell_keeps_a_species_and_resets_a_parameter(tmp_path, engine):
     path = write_petab(
         tmp_path,
         condition="conditionId feed S | rest 4 - | a NaN NaN | b 2 1",
@@ -80,7 +80,7 @@ def test_after_a_pre_equilibration_an_empty_cell_keeps_a_species_and_resets_a_pa
     )
     study = pyoed.read_petab(path)
     assert list(study.data["experiment"]) == ["a after rest", "b", "a"]
-    np.testing.assert_allclose(simulated(study), [tank(1, 8), tank(1, 1, 2), tank(1)], rtol=1e-5)
+    np.testing.assert_allclose(simulated(study, engine), [tank(1, 8), tank(1, 1, 2), tank(1)], rtol=1e-5)
 
 
 def test_an_initial_assignment_acts_once_in_version_2_and_follows_the_condition_in_version_1(tmp_path):

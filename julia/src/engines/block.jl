@@ -8,7 +8,7 @@ const HUGE = 1.0e30
 const INSIDE = 1.0e-11
 const LONGEST_TRAIL = 2^24 # rows, which take 2 GB
 
-@enum Record EXPLICIT_STEP STIFF_STEP JUMP READINGS
+@enum Record EXPLICIT_STEP STIFF_STEP JUMP READINGS STATUS
 
 "Records of what the lanes did. Each is some states, a row of times, and a row of steps that is 0 for the lanes that took no part."
 mutable struct Trail
@@ -73,9 +73,9 @@ mutable struct Lane
 end
 
 function reset!(lane::Lane, proposed::Float64)
-    lane.clock = lane.stiff = lane.votes = lane.stale = lane.cause = lane.steps = lane.stiff_steps = Row(0.0)
+    lane.clock = lane.stiff = lane.votes = lane.stale = lane.steps = lane.stiff_steps = Row(0.0)
     lane.rapid = lane.crawl = lane.loose = Row(0.0)
-    lane.failed_at, lane.quick, lane.proposed = Row(NaN), Row(Inf), Row(proposed)
+    lane.quick, lane.proposed = Row(Inf), Row(proposed)
     return
 end
 

@@ -4,7 +4,7 @@
 # small changes of the inputs, and the discrete adjoint is the exact gradient of what was computed.
 
 const LONGEST = 1 / 16     # the longest step, as a share of the span
-const MOST_STEPS = 300_000 # and a hundred for each point
+const MOST_STEPS = 300_000 # in an experiment, and a hundred for each point
 const SHORT = 1.0e-5       # a step this short, as a share of its interval, does not hold tiny states to their digits
 const GRAINY = 1.0e-13     # one this short, as a share of the time, holds them only to their sizes
 const CRAWLING = 3000.0
@@ -17,11 +17,12 @@ const EARLIEST, LATEST = 100.0, 1.0e18 # in spans, between which a state may be 
 Integrate from `start` to `finish`.
 
 `since` is the time since the last restart. After one, the steps grow from the model's shortest time scale, so
-that they resolve the response to a control even where its present value leaves the state at rest.
+that they resolve the response to a control even where its present value leaves the state at rest. `passed` counts
+the experiment's points so far.
 """
-function advance!(b::Block, start::Float64, finish::Float64, since::Float64, point::Int)
+function advance!(b::Block, start::Float64, finish::Float64, since::Float64, point::Int, passed::Int)
     (; lane, n, x, new) = b
-    interval, most = finish - start, MOST_STEPS + 100.0 * (point - 1)
+    interval, most = finish - start, MOST_STEPS + 100.0 * passed
     steady = interval == Inf
     longest = steady ? Inf : LONGEST * b.span
     lane.clock = lane.aim = lane.tries = Row(0.0)
@@ -92,9 +93,10 @@ function advance!(b::Block, start::Float64, finish::Float64, since::Float64, poi
     return
 end
 
-@inline record_rows(b::Block, kind::Record) = kind == EXPLICIT_STEP ?
-    EXPLICIT_STAGES * b.n :
-    kind == JUMP ? b.n + 2 + b.system.modes : b.n
+@inline function record_rows(b::Block, kind::Record)
+    kind == EXPLICIT_STEP && return EXPLICIT_STAGES * b.n
+    return kind == STATUS ? status_rows(b.system) : kind == JUMP ? b.n + 2 + b.system.modes : b.n
+end
 
 @inline function refresh!(b::Block, time::Row, moving::Chosen)
     stale = moving & (b.lane.stale > 0.0)

@@ -17,7 +17,10 @@ end
     end
 end
 
-"Integrate, filling `readings` unless it is empty. A kept trail ends with the lanes' last status."
+"""
+Integrate, filling `readings` unless it is empty. Each experiment begins afresh at a point in the phase `START`,
+and finds its own sizes. A lane that has failed stays so.
+"""
 function integrate!(
     b::Block,
     timeline::Timeline,
@@ -25,23 +28,38 @@ function integrate!(
     lanes::UnitRange{Int},
     readings::Array{Float64, 3},
 )
-    base = length(b.system.sizes)
-    for i in 1:(b.n)
-        b.sizes[i] = Row(b.system.sizes[mod1(i, base)])
+    (; lane, trail), base, opening = b, length(b.system.sizes), 1
+    failed_at, cause, steps, stiff_steps = Row(NaN), Row(0.0), Row(0.0), Row(0.0)
+    trail.top, trail.whole = 0, true
+    empty!(trail.records)
+    while opening <= length(timeline.grid)
+        following = something(findnext(==(START), timeline.phases, opening + 1), length(timeline.grid) + 1)
+        bottom, records = trail.top, length(trail.records)
+        for i in 1:(b.n)
+            b.sizes[i] = Row(b.system.sizes[mod1(i, base)])
+        end
+        for pass in 1:PASSES
+            trail.whole && (trail.top = bottom; resize!(trail.records, records))
+            start!(b, cause, failed_at)
+            forward!(b, timeline, opening:(following - 1), controls, lanes, readings)
+            pass < PASSES && resize_lanes!(b) || break
+        end
+        if b.keep
+            copy_rows!(room!(trail, status_rows(b.system)), b.q, status_rows(b.system))
+            record!(trail, status_rows(b.system), Row(0.0), Row(0.0), STATUS, following - 1)
+        end
+        opening, failed_at, cause = following, lane.failed_at, lane.cause
+        steps, stiff_steps = steps + lane.steps, stiff_steps + lane.stiff_steps
     end
-    for pass in 1:PASSES
-        forward!(b, timeline, controls, lanes, readings)
-        pass < PASSES && resize_lanes!(b) || break
-    end
-    b.keep && copy_rows!(room!(b.trail, status_rows(b.system)), b.q, status_rows(b.system))
+    lane.steps, lane.stiff_steps = steps, stiff_steps
     return
 end
 
-function start!(b::Block)
+"Forget all but the sizes, and the failures of earlier experiments."
+function start!(b::Block, cause::Row, failed_at::Row)
     (; sizes, floors, modes) = b.system
     reset!(b.lane, LONGEST * b.span)
-    b.trail.top, b.trail.whole = 0, true
-    empty!(b.trail.records)
+    b.lane.cause, b.lane.failed_at = cause, failed_at
     fill_rows!(b.x, 0.0, b.n)
     fill_rows!(b.peaks, 0.0, b.n)
     fill_rows!(b.q + 2, 0.0, modes)
@@ -50,17 +68,19 @@ function start!(b::Block)
     end
 end
 
+"Run the experiment of these `points`."
 function forward!(
     b::Block,
     timeline::Timeline,
+    points::UnitRange{Int},
     controls::Vector{Float64},
     lanes::UnitRange{Int},
     readings::Array{Float64, 3},
 )
-    (; lane, x, work) = b
-    marks, mark, restart = timeline.readings, 1, 0.0
-    start!(b)
-    for (point, start) in enumerate(timeline.grid)
+    (; lane, x, work), marks = b, timeline.readings
+    mark, restart, entered = searchsortedfirst(marks, first(points)), 0.0, alive(lane)
+    for point in points
+        start = timeline.grid[point]
         finish, time = timeline.ends[point], start < Inf ? Row(start) : timeline.grid[point - 1] + lane.clock
         enter!(b, timeline, controls, point)
         if timeline.phases[point] != NO_JUMP
@@ -87,10 +107,10 @@ function forward!(
             end
         end
         finish > start || continue
-        advance!(b, start, finish, start - restart, point)
-        if point == 1
+        advance!(b, start, finish, start - restart, point, point - first(points))
+        if point == first(points)
             # only the run to the first steady state takes time there
-            lane.failed_at = select(alive(lane), NaN, -Inf)
+            lane.failed_at = select(entered & !alive(lane), -Inf, lane.failed_at)
         end
     end
     return
@@ -123,14 +143,17 @@ function backward!(
     (; n, m, back, work, trail) = b
     trail.whole || return fill!(gradient, NaN)
     top, record, mark, counts = trail.rows + trail.top, length(trail.records), length(timeline.readings), Chosen(false)
-    copy_rows!(b.q, top, status_rows(b.system))
-    fill_rows!(back, 0.0, n + m)
     for point in reverse(eachindex(timeline.grid))
         enter!(b, timeline, controls, point)
         while record > 0 && trail.records[record][2] == point
             kind, time, h = trail.records[record][1], top[-1], top[0]
             top, record, moved = top + -(record_rows(b, kind) + 2), record - 1, counts & (h > 0.0)
-            if kind == EXPLICIT_STEP
+            if kind == STATUS
+                # the end of an experiment, to which the later ones pass nothing back
+                copy_rows!(b.q, top, status_rows(b.system))
+                fill_rows!(back, 0.0, n + m)
+                counts = Chosen(false)
+            elseif kind == EXPLICIT_STEP
                 any(moved) && explicit_adjoint!(b, time, h, top, moved)
             elseif kind == STIFF_STEP
                 any(moved) && stiff_adjoint!(b, time, select(moved, h, 1.0e-9 * b.span), top, moved)
