@@ -2,7 +2,7 @@
 module PyOEDSciMLBaseExt
 
 using LinearAlgebra: I
-using PyOED: PyOED, Model, common_type, listed, refuse, typed
+using PyOED: PyOED, Model, check_named, common_type, listed, name_list, refuse, typed
 using SciMLBase: ODEProblem, isinplace
 
 "The problem's function as `(t, x, u, p)`. `Places` has the place in `p` of each of `Names`."
@@ -56,7 +56,7 @@ end
 function find_places(p, parameters, controls)
     known, names = known_places(p), (names_of(parameters)..., names_of(controls)...)
     in_order = !(p isa NamedTuple) && !all(in(known), names)
-    if in_order && !all(group -> group isa NamedTuple || isempty(group), (parameters, controls))
+    if in_order && !all(group -> group isa NamedTuple || isempty(names_of(group)), (parameters, controls))
         length(names) == count(place -> place isa Int, known) &&
             !any(group -> group isa NamedTuple, (parameters, controls)) ||
             refuse(
@@ -77,7 +77,7 @@ function find_places(p, parameters, controls)
 end
 
 names_of(group::NamedTuple) = keys(group)
-names_of(group) = Tuple(map(Symbol, group))
+names_of(group) = name_list("Each of states, parameters and controls", group)
 
 """
     Model(problem::ODEProblem; states, parameters, controls = (), doses, events, switches, t0, equilibrate)
@@ -90,21 +90,24 @@ The model of a SciML `ODEProblem`, in place or not, with its `u0` and its start 
   `(a = 1, b = 3, volume = nothing)`, where `nothing` is a name that only sensors or doses use.
 - A name among `controls` that is also one of `switches` gets that switch's truth.
 
-Callbacks and mass matrices are refused. State callbacks as `doses` and `events`.
+Callbacks, mass matrices and a backward `tspan` are refused. State callbacks as `doses` and `events`.
 """
 function PyOED.Model(
     problem::ODEProblem;
     states,
     parameters,
     controls = (),
-    switches::NamedTuple = (;),
-    t0::Real = first(problem.tspan),
+    switches = (;),
+    t0 = first(problem.tspan),
     others...,
 )
     (; f, u0, p) = problem
+    check_named("switches", switches, "full = (t, x, u, p) -> x.level - 1")
     f.mass_matrix == I || refuse("A mass matrix is not supported. Solve the equations for the rates.")
     get(problem.kwargs, :callback, nothing) === nothing ||
         refuse("The ODEProblem has a callback. Leave it out, and state it as doses or events of the Model.")
+    something(last(problem.tspan), Inf) < something(first(problem.tspan), -Inf) &&
+        refuse("The ODEProblem's tspan $(problem.tspan) runs backward. Change the sign of its time and of its rates.")
     u0 isa Union{Real, AbstractArray{<:Real}} || refuse("u0 must be a real number or an array of them.")
     names, inputs = names_of(states), (names_of(parameters)..., names_of(controls)...)
     length(names) == length(u0) && allunique(names) ||

@@ -77,6 +77,7 @@ include("search/judge.jl")
 include("search/exchange.jl")
 include("search/gain.jl")
 include("show.jl")
+include("usage.jl")
 
 include("bridge.jl")
 include("precompile.jl")

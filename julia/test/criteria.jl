@@ -14,6 +14,8 @@
     estimates = [information_gain(problem, design; seed, outer = 1024, inner = 512) for seed in 1:40]
     @test count(each -> abs(each.value - gain) < 2 * each.stderr, estimates) >= 33
     @test score(problem, Design((;), []), Tilt()) == information_gain(problem, Design((;), [])).value == 0
+    short = @test_logs (:warn, r"stay apart") information_gain(problem, design; outer = 256, inner = 1)
+    @test short.value == short.lower < gain < short.value + 2 * short.stderr
 end
 
 @testset "gradients of $criterion" for criterion in CRITERIA

@@ -136,7 +136,7 @@ Statistics.quantile(::Coin, share) = Int(share > 0.7)
     for long in (0, 1.0e-9, 1.0e-5)
         @test only(Objective(problem, DOptimal())([long], ones(1, 1)).d_controls) ≈ 1 / 3 rtol = 1.0e-3
     end
-    @test_throws "has no value" simulate(problem, Design((; long = 0), [(2, :x)]), (k = 1, c = 0.4))
+    @test_throws "before the start" simulate(problem, Design((; long = 0), [(2, :x)]), (k = 1, c = 0.4))
 
     nodes, masses = PyOED.make_nodes(Mixture([(; a = Coin())]), nothing)
     @test only(nodes * masses) ≈ 0.3 atol = 0.01

@@ -9,6 +9,8 @@ with_rate(rate; changes...) = Problem(
     changes...,
 )
 
+struct Joint end # like an MvNormal, it has no quantiles
+
 function with_parts(; parts...)
     model = Model(decay; states = (; x = 1), parameters = (:k,), controls = (:v,), parts...)
     return stated(model, (; k = 1), 1:3; controls = (; v = Control(0, 1; intervals = 2)))
@@ -20,6 +22,48 @@ end
         "alpha must lie" => () -> Tilt(; alpha = 2),
         "must name :a, :b, but names :a, :c" => () -> linear(; prior = (a = 1, c = 2)),
         "For a table, use Samples" => () -> linear(; prior = (a = [1, 2], b = 2)),
+        "such as an MvNormal" => () -> linear(; prior = Joint()),
+        "The prior of a must" => () -> linear(; prior = (a = Joint(), b = 2)),
+        "Write DOptimal(), with" => () -> optimize(linear(), DOptimal; starts = 1),
+        "Write EIG(), with" => () -> score(linear(), Design((;), []), EIG),
+        "A criterion is" => () -> Objective(linear(), "tilt"),
+        "negative duration -1" => () -> optimize(with_parts(; doses = Dose(:x, 1, 1, (_, p) -> -p.k)), DOptimal()),
+        "t = -1.0, before the start" => () -> optimize(with_parts(; doses = Dose(:x, (_, p) -> -p.k, 1)), DOptimal()),
+        "sigma must be a number, got :s" => () -> Sensor(:x; sigma = :s),
+        "with the noise by keyword; got Sensor(:x, 0.1)" => () -> Sensor(:x, 0.1),
+        "Write Control(low, high; intervals)" => () -> Control(0, 1, 12),
+        "intervals must be a whole number" => () -> Control(0, 1; intervals = 2.5),
+        "got Tilt(0.5)" => () -> Tilt(0.5),
+        "got DOptimal(; average)" => () -> DOptimal(; average = true),
+        "draws must be a whole number" => () -> EIG(; draws = "many"),
+        "order must be a whole number" => () -> HermiteNodes(2.5),
+        "states must be a named tuple" => () -> Model(decay; states = [1.0], parameters = (:k,)),
+        "x must be a number" => () -> Model(decay; states = (; x = [1, 2]), parameters = (:k,)),
+        "list of names" => () -> Model(decay; states = (; x = 1), parameters = (; k = 1)),
+        "function (t, x, u, p) or an ODEProblem" => () -> Model("model.xml"; states = (; x = 1), parameters = (:k,)),
+        "equilibrate must be a named tuple" => () -> with_parts(; equilibrate = true),
+        "duration must be at least 0" => () -> Dose(:x, 1, 1; duration = -1),
+        "Write Dose(state, time, amount" => () -> Dose(:x, 1),
+        "with a Model first" => () -> Problem(decay; budget = 1),
+        "sensors must be a named tuple" => () -> linear(; sensors = Sensor(:x; sigma = 1)),
+        "a vector or a range" => () -> linear(; times = (0, 3)),
+        "such as SobolNodes" => () -> linear(; nodes = 64),
+        "budget must be a number" => () -> linear(; budget = nothing),
+        "The prior must be a named tuple" => () -> linear(; prior = Dict(:a => 1, :b => 2)),
+        "A mixture takes a list" => () -> Mixture(normal()),
+        "weights must be 1 finite" => () -> Mixture([(; a = 1)], :even),
+        "named tuple of vectors first" => () -> Samples(ones(3, 2)),
+        "finite vectors of one length" => () -> Samples((; a = [1, missing])),
+        "(;) if there are no controls" => () -> Design([(1, :y)]),
+        "controls are numbers" => () -> Design((; feed = sin), []),
+        "A schedule is a list" => () -> Design((;), nothing),
+        "A reading is (time, sensor)" => () -> Design((;), [:y]),
+        "seed must be" => () -> optimize(linear(); seed = -1),
+        "got optimize(::Model)" => () -> optimize(LINE),
+        "result.design" => () -> information_gain(linear(), optimize(linear(), DOptimal(); starts = 1)),
+        "Write score(problem, design, criterion)" => () -> score(linear(), Design((;), [])),
+        "parameters must be a named tuple" => () -> simulate(linear(), Design((;), []), [1, 2]),
+        "weights of size (sensors, times) = (1, 7)" => () -> Objective(linear(), Inst())([], ones(7)),
         "but the states are :x" => () -> linear(; sensors = (; y = Sensor(:z; sigma = 1))),
         "must increase" => () -> linear(; times = [2, 1, 3]),
         "room for readings worth 2" => () -> linear(; min_spacing = 2),
@@ -44,3 +88,6 @@ end
     thrown = @test_throws ArgumentError attempt()
     @test occursin(message, thrown.value.msg)
 end
+
+@test Model(decay; states = (; x = 1), parameters = :k, controls = "v").parameters == (:k,)
+@test issetequal(keys(PyOED.USAGES), setdiff(names(PyOED), (:PyOED, :Result, :InformationGain)))

@@ -42,6 +42,7 @@ else
         @test_throws "give each name its place" built(line, [1.0, 2.0])
         @test_throws "no entry :k" built(line, (; rate = 1.0))
         @test_throws "mass matrix" built(ODEFunction(line; mass_matrix = [2.0;;]), 1.0)
+        @test_throws "backward" Model(ODEProblem(line, 1.0, (1, 0), 9.0); states = [:x], parameters = [:k])
         @test_throws "callback" built(line, 1.0; callback = DiscreteCallback(Returns(false), identity))
     end
 

@@ -58,3 +58,12 @@ end
     @test is_feasible(tank(), optimize(tank(), EIG(; draws = 128); starts = 4).design)
     @test optimize(paper_case("lotka-mixture"), EIG()).value > 2.3 # the surrogates reach about 2
 end
+
+@testset "each block of lanes gets neighbours" begin
+    grid = Float64[point[k] for k in 1:3, point in vec([(a, 7, b) for a in 1:16, b in 1:16])]
+    nodes = grid[:, sortperm(rand(Xoshiro(0), 256))]
+    order = PyOED.neighbourly_order(nodes)
+    @test isperm(order) && isperm(PyOED.neighbourly_order(nodes[:, 1:37]))
+    spans = [maximum(nodes[k, part]) - minimum(nodes[k, part]) for part in Iterators.partition(order, 16), k in (1, 3)]
+    @test all(==(3), spans)
+end

@@ -1,12 +1,15 @@
 # The expected information gain of all readings together, by nested quasi-Monte Carlo.
 
 const REPLICATES = 16 # independent ones, whose spread is the sampling error
+const ROUGH_ERROR = 3.0e-3 # of the noise: the relative tolerance of a gain's trajectories, times the size of the readings
+const ROUGHEST = 3.0e-4
 
 """
     InformationGain
 
 An estimate in nats: `value`, its `stderr`, and `lower` and `upper`, whose means bound the true gain.
-The standard error counts the gap between the bounds.
+`value` lies midway between them, or is `lower` where they are more than a nat apart. The standard error counts half
+the gap.
 """
 struct InformationGain
     value::Float64
@@ -22,32 +25,37 @@ The expected information gain under the full prior, from `outer` simulated exper
 weighed against `inner` draws. It warns when the bounds stay apart, as they do when the gain nears
 `log(inner)`.
 """
-function information_gain(
-    problem::Problem,
-    design::Design;
-    outer::Integer = 4096,
-    inner::Integer = 4096,
-    seed::Integer = 0,
-)
+function information_gain(problem::Problem, design::Design; outer = 4096, inner = 4096, seed = 0)
     check_uncertain(problem)
     controls, times, weights = layout(problem, design)
     check_count("outer", outer, 2^22)
     check_count("inner", inner, 2^20)
     check_count("Draws by readings", max(inner, outer ÷ REPLICATES) * length(weights), 50_000_000)
-    rng, taken = Xoshiro(seed), findall(>(0), weights)
+    rng, taken = seeded(seed), findall(>(0), weights)
     noise = Noise[problem.sensors[i[1]].noise for i in taken]
-    rows(count) = readings(problem, draw(problem.prior, count, rng), controls, times)[:, taken]
+    rtol = rough_tolerance(problem, controls, times)
+    function rows(count)
+        nodes = draw(problem.prior, count, rng)
+        return readings(problem, nodes[:, neighbourly_order(nodes)], controls, times, rtol)[:, taken]
+    end
     bounds = [
-        bounds_of(rows(cld(outer, REPLICATES)), rows(Int(inner)), noise, weights[taken], rng)
+        bounds_of(rows(cld(Int(outer), REPLICATES)), rows(Int(inner)), noise, weights[taken], rng)
         for _ in 1:REPLICATES
     ]
     lower, upper = mean(first, bounds), mean(last, bounds)
-    value = lower + min(upper - lower, 1) / 2
+    value = upper - lower > 1 ? lower : (lower + upper) / 2
     upper - lower > 0.1 && @warn "The bounds on the gain stay apart. Trust the lower one, or raise inner." lower upper
-    return InformationGain(value, hypot(std(first.(bounds)) / sqrt(REPLICATES), value - lower), lower, upper)
+    return InformationGain(value, hypot(std(first.(bounds)) / sqrt(REPLICATES), (upper - lower) / 2), lower, upper)
 end
 
 score(problem::Problem, design::Design, ::EIG) = information_gain(problem, design).value
+
+"The loosest tolerance that the noise allows."
+function rough_tolerance(problem::Problem, controls::Vector{Float64}, times::Vector{Float64})
+    table = first(propagate(Batch(problem, problem.plain, problem.nodes, times), controls))
+    sizes = filter(isfinite, maximum(abs.(table) .* coordinate_slope.(permutedims(noises(problem)), table); dims = 2:3))
+    return isempty(sizes) ? problem.rtol : max(problem.rtol, min(ROUGH_ERROR / quantile(sizes, 0.9), ROUGHEST))
+end
 
 "The mean log ratio of likelihood to evidence, with the truth among the `rivals` and without."
 function bounds_of(truths::Matrix{Float64}, rivals::Matrix{Float64}, noise::Vector{Noise}, chances, rng)

@@ -12,10 +12,7 @@ The search tunes its best design on that many `draws` from the prior; the defaul
 """
 struct EIG <: Criterion
     draws::Union{Int, Nothing}
-    function EIG(; draws::Union{Integer, Nothing} = nothing)
-        draws === nothing || 16 <= draws <= 16_384 || refuse("draws must lie between 16 and 16384, got $draws.")
-        return new(draws)
-    end
+    EIG(; draws = nothing) = new(draws === nothing ? nothing : check_count("draws", draws, 16_384; least = 16))
 end
 
 """
@@ -35,8 +32,8 @@ offset from the prior's mean.
 """
 struct Tilt <: Criterion
     alpha::Float64
-    function Tilt(; alpha::Real = 1)
-        0 < alpha <= 1 || refuse("alpha must lie in (0, 1], got $alpha.")
+    function Tilt(; alpha = 1)
+        0 < checked("alpha", alpha) <= 1 || refuse("alpha must lie in (0, 1], got $alpha.")
         return new(alpha)
     end
 end
@@ -68,6 +65,12 @@ struct DOptimal <: Criterion end
 `eigmin(F)`.
 """
 struct EOptimal <: Criterion end
+
+"Refuse what stands in the place of a criterion."
+function not_a_criterion(given)
+    given isa DataType && given <: Criterion && refuse("Write $(nameof(given))(), with parentheses.")
+    return refuse("A criterion is one such as EIG(), Tilt() or DOptimal(); got $(shown(given)).")
+end
 
 fisher_kind(::AOptimal) = TRACE
 fisher_kind(::DOptimal) = LOGDET

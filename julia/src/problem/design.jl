@@ -18,6 +18,7 @@ struct Design
     controls::NamedTuple
     schedule::Vector{Reading}
     function Design(controls::NamedTuple, schedule)
+        all(is_numbers, controls) || refuse("A design's controls are numbers, or vectors with one for each interval.")
         values = map(each -> vec([checked("A control's value", value) for value in each]), controls)
         return new(values, Reading[as_reading(entry...) for entry in entries(schedule)])
     end
@@ -30,7 +31,10 @@ function table_columns end
 function entries(schedule)
     is_list = schedule isa Tuple || schedule isa Vector && all(is_entry, schedule)
     columns = !is_list && applicable(table_columns, schedule) ? table_columns(schedule) : nothing
-    return columns === nothing ? Iterators.map(entry_of, schedule) : entries(columns)
+    columns === nothing || return entries(columns)
+    applicable(iterate, schedule) ||
+        refuse("A schedule is a list such as [(1.5, :level)], or a table; got $(shown(schedule)).")
+    return Iterators.map(entry_of, schedule)
 end
 
 function entries(table::NamedTuple)
@@ -43,7 +47,8 @@ function entries(table::NamedTuple)
 end
 
 is_entry(entry) = entry isa Union{Tuple, NamedTuple}
-entry_of(entry) = entry isa NamedTuple ? something(by_name(entry), entry) : entry
+entry_of(entry::NamedTuple) = something(by_name(entry), entry)
+entry_of(entry) = applicable(iterate, entry) ? entry : (entry,)
 
 "The time, the sensor and any weight, whatever the case of their names. `nothing` without the first two."
 function by_name(fields::NamedTuple)

@@ -69,7 +69,8 @@ struct Event
     at_start::Bool
 end
 
-function Event(when, then; at_start::Bool = false)
+function Event(when, then; at_start = false)
+    check_type("at_start", at_start, Bool, "true or false")
     when isa Function || refuse("An event's when is a function such as (t, x, u, p) -> x.level - 1; got $(repr(when)).")
     then isa NamedTuple && all(value -> value isa Union{Real, Function}, then) ||
         refuse("An event's then is a named tuple of numbers or functions, such as (; level = 0).")

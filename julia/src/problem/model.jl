@@ -36,21 +36,24 @@ end
 
 function Model(
     dynamics::Function;
-    states::NamedTuple,
+    states,
     parameters,
     controls = (),
     doses = (),
     events = (),
-    switches::NamedTuple = (;),
-    t0::Real = 0,
-    equilibrate::Union{NamedTuple, Nothing} = nothing,
+    switches = (;),
+    t0 = 0,
+    equilibrate = nothing,
 )
+    check_named("states", states, "level = 1")
+    check_named("switches", switches, "full = (t, x, u, p) -> x.level - 1")
+    equilibrate === nothing || check_named("equilibrate", equilibrate, "feed = 0")
+    unknowns, inputs = name_list("parameters", parameters), name_list("controls", controls)
     check_count("The number of states", length(states), 200)
-    check_count("The number of parameters", length(parameters), 50)
+    check_count("The number of parameters", length(unknowns), 50)
     for (name, value) in pairs(states)
         value isa Function || checked("The initial value of $name", value)
     end
-    unknowns, inputs = Tuple(map(Symbol, parameters)), Tuple(map(Symbol, controls))
     allunique(unknowns) && allunique((inputs..., keys(switches)...)) ||
         refuse("A parameter, a control or a switch is named twice. Give each once.")
     all(level -> level isa Function, switches) ||
@@ -81,12 +84,12 @@ struct Sensor
     budget::Float64
 end
 
-function Sensor(output; sigma::Real, relative::Real = 0, cost::Real = 1, budget::Real = Inf)
+function Sensor(output; sigma, relative = 0, cost = 1, budget = Inf)
     output isa Union{Symbol, Function} ||
         refuse("A sensor's output is a state's name, such as :prey, or a function (t, x, u, p); got $(repr(output)).")
     additive = checked("A sensor's sigma", sigma; above = 0)
     noise = Noise(GAUSSIAN, additive, checked("A sensor's relative noise", relative; least = 0), 0.0)
-    budget == Inf || checked("A sensor's budget", budget; least = 0)
+    isequal(budget, Inf) || checked("A sensor's budget", budget; least = 0)
     return Sensor(output, noise, checked("A sensor's cost", cost; above = 0), budget)
 end
 
@@ -101,10 +104,9 @@ struct Control
     low::Float64
     high::Float64
     intervals::Int
-    function Control(low::Real, high::Real; intervals::Integer = 1)
+    function Control(low, high; intervals = 1)
         checked("A control's low", low) <= checked("A control's high", high) ||
             refuse("A control's bounds are reversed: low = $low, high = $high. Swap them.")
-        check_count("A control's intervals", intervals, 2000)
-        return new(low, high, intervals)
+        return new(low, high, check_count("A control's intervals", intervals, 2000))
     end
 end

@@ -2,6 +2,19 @@
 
 const MOST_NODES = 5000
 const EXACT_SAMPLES = 512 # a table of up to this many samples is used as the nodes as it is
+const JOINT_PRIORS = "For a table, use Samples; so too for draws from a joint distribution, such as an MvNormal."
+
+is_marginal(::Real) = true
+is_marginal(::Union{AbstractArray, Tuple, NamedTuple}) = false
+
+function is_marginal(distribution)
+    try
+        return quantile(distribution, 0.5) isa Real
+    catch error
+        error isa InterruptException && rethrow()
+        return false
+    end
+end
 
 """
     Mixture(priors, weights = nothing)
@@ -14,12 +27,11 @@ struct Mixture
     components::Vector{NamedTuple}
     masses::Vector{Float64}
     function Mixture(priors, weights = nothing)
-        !isempty(priors) && all(prior -> prior isa NamedTuple, priors) ||
+        applicable(iterate, priors) && !isempty(priors) && all(prior -> prior isa NamedTuple, priors) ||
             refuse("A mixture takes a list of named tuples, such as [(; a = Normal()), (; a = 2)].")
         for prior in priors, (name, marginal) in pairs(prior)
-            marginal isa Real ||
-                applicable(quantile, marginal, 0.5) && !(marginal isa Union{AbstractArray, Tuple}) ||
-                refuse("The prior of $name must be a number or a distribution. For a table, use Samples.")
+            is_marginal(marginal) ||
+                refuse("The prior of $name must be a number or a distribution of one number. $JOINT_PRIORS")
         end
         return new(collect(NamedTuple, priors), checked_masses("The weights", weights, length(priors)))
     end
@@ -35,8 +47,8 @@ struct Samples
     columns::NamedTuple
     masses::Vector{Float64}
     function Samples(columns::NamedTuple, weights = nothing)
-        lengths = unique(map(length, values(columns)))
-        length(lengths) == 1 && all(column -> all(isfinite, column), columns) ||
+        lengths = all(is_numbers, columns) ? unique(map(length, values(columns))) : Int[]
+        length(lengths) == 1 && only(lengths) > 0 && all(column -> all(isfinite, column), columns) ||
             refuse("Samples are a named tuple of finite vectors of one length.")
         return new(columns, checked_masses("The weights", weights, only(lengths)))
     end
@@ -46,6 +58,7 @@ const Prior = Union{Mixture, Samples}
 
 "The prior with its parameters in the order of `names`."
 reordered(prior::NamedTuple, names) = reordered(Mixture([prior]), names)
+reordered(_, names) = refuse("The prior must be a named tuple for $(listed(names)), or a Mixture. $JOINT_PRIORS")
 
 function reordered(prior::Mixture, names)
     foreach(part -> match_names("The prior", keys(part), names), prior.components)
@@ -94,12 +107,30 @@ function draw(prior::Prior, count::Int, rng::AbstractRNG)
 end
 
 """
+An order of the `nodes` (parameters, count) in which each block of lanes holds neighbours, by halving along each
+parameter in turn. Neighbours take like steps, and a block costs as much as its slowest lane.
+"""
+function neighbourly_order(nodes::Matrix{Float64})
+    order, varied = collect(axes(nodes, 2)), findall(!allequal, eachrow(nodes))
+    parts = [(1:length(order), 1)]
+    while !isempty(parts) && !isempty(varied)
+        part, depth = pop!(parts)
+        length(part) > LANES || continue
+        row, half = varied[mod1(depth, length(varied))], LANES * (cld(length(part), LANES) ÷ 2)
+        partialsort!(view(order, part), half; by = j -> nodes[row, j])
+        push!(parts, (part[1:half], depth + 1), (part[(half + 1):end], depth + 1))
+    end
+    return order
+end
+
+"""
     HermiteNodes(order)
 
 A Gauss-Hermite tensor rule with `order` nodes for each uncertain parameter, in each component.
 """
 struct HermiteNodes
     order::Int
+    HermiteNodes(order) = new(check_count("The order", order, 100))
 end
 
 """
@@ -109,6 +140,7 @@ end
 """
 struct SobolNodes
     count::Int
+    SobolNodes(count) = new(check_count("The number of prior nodes", count, MOST_NODES))
 end
 
 "The nodes and masses of the Gauss rule for a standard normal, by the method of Golub and Welsch."
@@ -138,7 +170,6 @@ function make_nodes(prior::Samples, ::Nothing)
 end
 
 function make_nodes(prior::Prior, rule::SobolNodes)
-    check_count("The number of prior nodes", rule.count, MOST_NODES)
     cube = sobol_cube(zeros(dimension(prior) + 1), rule.count)
     return transform(prior, cube), fill(1 / rule.count, rule.count)
 end
@@ -146,7 +177,6 @@ end
 make_nodes(::Samples, ::HermiteNodes) = refuse("HermiteNodes need distributions. Use SobolNodes.")
 
 function make_nodes(prior::Mixture, rule::HermiteNodes)
-    check_count("The order", rule.order, 100)
     total = sum(part -> Float64(rule.order)^uncertain_count(part), prior.components)
     check_count("The number of prior nodes", total, MOST_NODES)
     normals, shares = hermite_rule(rule.order)

@@ -38,27 +38,33 @@ end
 
 function Problem(
     model::Model;
-    prior::Union{NamedTuple, Prior},
-    sensors::NamedTuple,
-    times::AbstractVector{<:Real},
-    budget::Real,
-    controls::NamedTuple = (;),
-    min_spacing::Real = 0,
-    horizon::Real = maximum(filter(isfinite, times); init = model.t0),
-    rtol::Real = 1.0e-6,
-    nodes::Union{HermiteNodes, SobolNodes, Nothing} = nothing,
-    noise_nodes::Integer = 5,
+    prior,
+    sensors,
+    times,
+    budget,
+    controls = (;),
+    min_spacing = 0,
+    horizon = nothing,
+    rtol = 1.0e-6,
+    nodes = nothing,
+    noise_nodes = 5,
 )
+    check_named("sensors", sensors, "level = Sensor(:level; sigma = 0.1)")
+    check_named("controls", controls, "feed = Control(0, 1)")
+    check_type("nodes", nodes, Union{HermiteNodes, SobolNodes, Nothing}, "a rule such as SobolNodes(128)")
+    times isa AbstractVector && (times isa AbstractVector{<:Real} || is_numbers(times)) ||
+        refuse("times must be a vector or a range of candidate times, such as 0:0.5:12, got $(shown(times)).")
     check_count("The number of sensors", length(sensors), 64)
     check_count("The number of candidate times", length(times), 20_000)
     check_count("noise_nodes", noise_nodes, 31)
     match_names("controls", keys(controls), model.controls)
     all(each -> each isa Sensor, sensors) && all(each -> each isa Control, controls) ||
         refuse("sensors and controls must hold a Sensor or a Control for each name.")
-    checked("The horizon", horizon; above = model.t0)
-    all(>(0), diff(times)) && all(time -> model.t0 <= time <= horizon || time == Inf, times) ||
+    ending = something(horizon, maximum(filter(isfinite, times); init = model.t0))
+    checked("The horizon", ending; above = model.t0)
+    all(>(0), diff(times)) && all(time -> model.t0 <= time <= ending || time == Inf, times) ||
         refuse("times must increase, without repeats, between t0 = $(model.t0) and the horizon.")
-    1.0e-14 <= rtol <= 1.0e-2 || refuse("rtol must lie between 1e-14 and 1e-2, got $rtol.")
+    1.0e-14 <= checked("rtol", rtol) <= 1.0e-2 || refuse("rtol must lie between 1e-14 and 1e-2, got $rtol.")
     grid, spacing = collect(Float64, times), checked("min_spacing", min_spacing; least = 0)
     check_budget(checked("The budget", budget; above = 0), sensors, grid, spacing)
     belief, inputs = reordered(prior, model.parameters), controls[model.controls]
@@ -69,7 +75,7 @@ function Problem(
     nearby = centre .+ (0.1 .+ 0.2 .* rand(rng, length(centre))) .* sqrt.((points .- centre).^2 * masses)
     scattered = low .+ (0.3 .+ 0.4 .* rand(rng, length(low))) .* (flat(inputs, :high) - low)
     probe = Probe(scattered, nearby, false)
-    systems = make_systems(model, sensors, inputs, Float64(horizon), grid, probe)
+    systems = make_systems(model, sensors, inputs, Float64(ending), grid, probe)
     return Problem(
         model,
         belief,
@@ -78,7 +84,7 @@ function Problem(
         grid,
         budget,
         spacing,
-        horizon,
+        ending,
         rtol,
         noise_nodes,
         points,
@@ -130,14 +136,39 @@ const FAILURES = Dict(
     ),
 )
 
+"Refuse a dose that lasts a negative time or comes before the start, under the controls `u` at one `point`."
+function check_doses_at(model::Model, u::NamedTuple, point::Vector{Float64})
+    p, rounded = (NamedTuple{model.parameters}(values) for values in (point, brief.(point)))
+    value(given) = given isa Symbol ? u[given] : given isa Function ? given(u, p) : given
+    for dose in model.doses
+        duration, time = value(dose.duration), minimum(minimum ∘ value, dose.moments; init = Inf)
+        fault = duration < 0 ?
+            "has the negative duration $(brief(duration))" :
+            time < model.t0 ? "comes at t = $(brief(time)), before the start," : continue
+        refuse("The dose into $(dose.state) $fault for $rounded. $NARROW")
+    end
+    return
+end
+
 "The noise-free readings (nodes, sensors, times). A trajectory that fails is an error."
-function readings(problem::Problem, nodes::Matrix{Float64}, controls::Vector{Float64}, times::Vector{Float64})
-    table, report = propagate(Batch(problem, problem.plain, nodes, times), controls)
+function readings(
+    problem::Problem,
+    nodes::Matrix{Float64},
+    controls::Vector{Float64},
+    times::Vector{Float64},
+    rtol::Float64 = problem.rtol,
+)
+    table, report = propagate(Batch(problem.plain, make_timeline(problem.calendar, times), nodes, rtol), controls)
     all_finite(table) && return table
     broken = findfirst(!isfinite, table)
     lane, time = broken[1], times[broken[3]]
     failed_at, cause = report[lane, 1] <= time ? (report[lane, 1], Cause(Int(report[lane, 2]))) : (time, SOUND)
     point, (what, advice) = NamedTuple{problem.model.parameters}(brief.(nodes[:, lane])), FAILURES[cause]
+    if cause == UNDEFINED
+        line = make_timeline(problem.calendar, times)
+        inputs = line.control_index[1:length(problem.controls), max(searchsortedlast(line.grid, failed_at), 1)]
+        check_doses_at(problem.model, NamedTuple{keys(problem.controls)}(controls[inputs]), nodes[:, lane])
+    end
     moment = failed_at == -Inf ? " under equilibrate" : cause == UNSTEADY ? "" : " at t = $(brief(failed_at))"
     return refuse("$what$moment for $point. $advice")
 end

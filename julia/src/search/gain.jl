@@ -3,9 +3,7 @@
 # The surrogates' optima show how large the gain is. While draws from the prior can resolve the posterior, the overlap
 # gain screens many starts, and nested Monte Carlo finishes the best. Beyond that, the mean linearised gain takes over.
 
-const RESOLVED = 5.25      # nats: a larger gain is beyond the draws that a screening can afford
-const ROUGH_ERROR = 3.0e-3 # of the noise: the relative tolerance of a search, times the size of the readings
-const ROUGHEST = 3.0e-4
+const RESOLVED = 5.25 # nats: a larger gain is beyond the draws that a screening can afford
 const LINEARISED_POINTS = 32
 const HELD_READINGS = 2^24 # of all candidates under all draws
 
@@ -57,11 +55,17 @@ function surrogate_plans(problem::Problem, spec, beginnings::Vector{Vector{Float
     return plans
 end
 
-"The loosest tolerance that the noise allows."
-function rough_tolerance(problem::Problem, controls::Vector{Float64})
-    table = first(propagate(Batch(problem, problem.plain, problem.nodes, problem.times), controls))
-    sizes = filter(isfinite, maximum(abs.(table) .* coordinate_slope.(permutedims(noises(problem)), table); dims = 2:3))
-    return isempty(sizes) ? problem.rtol : max(problem.rtol, min(ROUGH_ERROR / quantile(sizes, 0.9), ROUGHEST))
+"Near the optimum of a `surrogate`, from the first of the `beginnings` that works. A start needs no more than that."
+function sketches(problem::Problem, surrogate::Criterion, beginnings::Vector{Vector{Float64}})
+    judge = evaluator(make_spec(problem, surrogate, problem.times))
+    for start in beginnings
+        merit(judge, start, even_weights(problem)) > -Inf || continue
+        controls, weights, status = solve_from(problem, judge, start, even_weights(problem), true, ROUGH_OPTIONS)
+        status == INTERRUPTED && throw(InterruptException())
+        chosen = exchange!(problem, judge, controls, round_weights(problem, weights))
+        return [Plan(controls, findall(>(0), vec(chosen)), merit(judge, controls, chosen), status)]
+    end
+    return Plan[]
 end
 
 "A power of two of draws, at least `least`, whose logarithm is at least `gain`, as far as the memory allows."
@@ -114,15 +118,10 @@ function search!(contest::Contest, criterion::EIG, starts::Union{Int, Nothing})
     (; problem, rng) = contest
     beginnings = unique([scattered_controls(problem, index, rng) for index in 1:6])
     for surrogate in (Inst(), Linearised())
-        spec = make_spec(problem, surrogate, problem.times)
-        for controls in beginnings
-            found = surrogate_plans(problem, spec, [controls])
-            append!(contest.plans, found)
-            isempty(found) || break
-        end
+        append!(contest.plans, sketches(problem, surrogate, beginnings))
     end
     isempty(contest.plans) && explain_failure(problem, first(beginnings), problem.times)
-    rtol = rough_tolerance(problem, first(contest.plans).controls)
+    rtol = rough_tolerance(problem, first(contest.plans).controls, problem.times)
     gauge = overlap_judge(problem, draws_for(problem, 0.0, 2048), rtol, 0.0, rng)
     gauged(plan) = Plan(plan.controls, plan.picks, max(merit(gauge, plan.controls, plan.picks), 0.0), plan.status)
     gain = first(play!(gauged, contest, contest.plans)).merit
@@ -141,9 +140,9 @@ exchanged and the controls moved on fixed draws from the prior. Past about five 
 resolve, it follows the mean of the linearised gain over the prior. The result's `value` is that of
 [`information_gain`](@ref), on draws that the search has not seen. Ctrl-C returns the best design so far.
 """
-function optimize(problem::Problem, criterion::EIG; starts::Union{Integer, Nothing} = nothing, seed::Integer = 0)
+function optimize(problem::Problem, criterion::EIG; starts = nothing, seed = 0)
     starts === nothing || check_count("starts", starts, 10_000)
-    contest = Contest(problem, Xoshiro(rand(Xoshiro(seed), UInt64, 4)...), Plan[])
+    contest = Contest(problem, Xoshiro(rand(seeded(seed), UInt64, 4)...), Plan[])
     stopped = try
         search!(contest, criterion, starts === nothing ? nothing : Int(starts))
         false

@@ -22,9 +22,17 @@ function most_readings(problem::Problem)
     return floor(Int, min(affordable, length(problem.sensors) * length(problem.times)))
 end
 
+"The draws are put beside their neighbours. The `runs` keep their order, so that the first few still cover the prior."
+function drawn_judge(problem::Problem, draws::Int, runs::Experiments, sharpness, rtol, tolerance, rng::AbstractRNG)
+    nodes = draw(problem.prior, draws, rng)
+    order = neighbourly_order(nodes)
+    moved = Experiments(invperm(order)[runs.truths], runs.errors)
+    return Judge(problem, nodes[:, order], moved, sharpness, rtol, tolerance)
+end
+
 function overlap_judge(problem::Problem, draws::Int, rtol::Float64, tolerance::Float64, rng::AbstractRNG)
     runs = Experiments(collect(1:draws), zeros(most_readings(problem) + 1, draws))
-    return Judge(problem, draw(problem.prior, draws, rng), runs, OVERLAP, rtol, tolerance)
+    return drawn_judge(problem, draws, runs, OVERLAP, rtol, tolerance, rng)
 end
 
 "Each truth is read twice, with opposite noise, and each slot's noise is stratified."
@@ -33,7 +41,7 @@ function nested_judge(problem::Problem, draws::Int, count::Int, rtol::Float64, t
     strata = stack(randperm(rng, half) for _ in 0:most_readings(problem); dims = 1)
     errors = repeat(erfcinv.((2 .* strata .- 1) ./ half); inner = (1, 2)) .* repeat([1 -1], 1, half)
     runs = Experiments(repeat(mod1.(1:half, draws); inner = 2), errors)
-    return Judge(problem, draw(problem.prior, draws, rng), runs, sqrt(1 / 2), rtol, tolerance)
+    return drawn_judge(problem, draws, runs, sqrt(1 / 2), rtol, tolerance, rng)
 end
 
 "The arc length of a reading in the noise's Fisher metric, roughly."

@@ -59,9 +59,9 @@ From each start, Ipopt solves the problem with fractional weights. These are rou
 readings are exchanged and the controls solved again while the criterion improves. Ctrl-C returns
 the best design so far.
 """
-function optimize(problem::Problem, criterion::Criterion = Tilt(); starts::Integer = 6, seed::Integer = 0)
+function optimize(problem::Problem, criterion::Criterion = Tilt(); starts = 6, seed = 0)
     check_count("starts", starts, 10_000)
-    rng = Xoshiro(seed)
+    rng = seeded(seed)
     beginnings = unique([scattered_controls(problem, index, rng) for index in 1:Int(starts)])
     judge = evaluator(solvable(make_spec(problem, criterion, problem.times), problem, first(beginnings)))
     workable = filter(controls -> merit(judge, controls, even_weights(problem)) > -Inf, beginnings)
@@ -86,3 +86,5 @@ function optimize(problem::Problem, criterion::Criterion = Tilt(); starts::Integ
         )
     return Result(design, best.relaxed, criterion, value, stopped ? INTERRUPTED : best.status)
 end
+
+optimize(::Problem, other; _...) = not_a_criterion(other)

@@ -5,19 +5,50 @@
 # Single precision is enough to steer a search, and twice as fast.
 
 const SLIGHT = 0.05f0 # a rival with less of the posterior is visited with a chance in proportion
+const FAR = 18.0f0    # rivals whose log likelihoods all lie further below the truth's count as nothing
 
 struct Experiments
     truths::Vector{Int}
     errors::Matrix{Float32} # (slots, experiments): each slot of a schedule keeps its noise
 end
 
+const Rivals = Vec{64, Float32} # as many as stay in registers through all readings
+
+whole_type(::Float32) = Int32
+whole_type(::Vec{N, Float32}) where {N} = Vec{N, Int32}
+
 "`exp(x)` to five digits, with `x` held within 60 of zero, in a form that vectorises."
-@inline function rough_exp(x::Float32)
-    power = ifelse(x > -60.0f0, ifelse(x < 60.0f0, x, 60.0f0), -60.0f0) * 1.442695f0
+@inline function rough_exp(x::T) where {T <: Union{Float32, Rivals}}
+    power = vifelse(x > -60.0f0, vifelse(x < 60.0f0, x, T(60.0f0)), T(-60.0f0)) * 1.442695f0
     shifted = power + 1.5f0 * 2.0f0^23
     rest = power - (shifted - 1.5f0 * 2.0f0^23)
     series = evalpoly(rest, (1.0f0, 0.693121f0, 0.2402235f0, 0.05592198f0, 0.009666368f0))
-    return reinterpret(Float32, reinterpret(Int32, series) + (reinterpret(Int32, shifted) << 23))
+    return reinterpret(T, reinterpret(whole_type(x), series) + (reinterpret(whole_type(x), shifted) << 23))
+end
+
+@inline fetched(::Type{Float32}, z::Matrix{Float32}, j::Int, pick::Int) = @inbounds z[j, pick]
+@inline fetched(::Type{Rivals}, z::Matrix{Float32}, j::Int, pick::Int) = vload(
+    Rivals,
+    pointer(z, (pick - 1) * size(z, 1) + j),
+)
+
+"The squared distance of experiment `i` from the rival `j`, or from the `Rivals` that start there."
+@inline function distance(
+    ::Type{T},
+    z::Matrix{Float32},
+    j::Int,
+    picks::Vector{Int},
+    runs::Experiments,
+    i::Int,
+    skipped::Int,
+) where {T}
+    total = zero(T)
+    @inbounds for (slot, pick) in enumerate(picks)
+        slot == skipped && continue
+        gap = (z[runs.truths[i], pick] + runs.errors[slot, i]) - fetched(T, z, j, pick)
+        total = muladd(gap, gap, total)
+    end
+    return total
 end
 
 "Fill `weights` with the rivals' likelihoods over the truth's, from the `picks` but for one slot. Gives their sum."
@@ -29,19 +60,17 @@ function weigh!(
     i::Int,
     skipped::Int,
 )
-    own, total = 0.0f0, 0.0f0
-    fill!(weights, 0.0f0)
-    @inbounds for (slot, pick) in enumerate(picks)
-        slot == skipped && continue
-        value = z[runs.truths[i], pick] + runs.errors[slot, i]
-        own += (value - z[runs.truths[i], pick])^2
-        @simd ivdep for j in eachindex(weights)
-            weights[j] = muladd(value - z[j, pick], value - z[j, pick], weights[j])
-        end
+    own, sums = distance(Float32, z, runs.truths[i], picks, runs, i, skipped), zero(Rivals)
+    whole = length(weights) - length(weights) % length(Rivals)
+    GC.@preserve z for j in 1:length(Rivals):whole
+        exponent = own - distance(Rivals, z, j, picks, runs, i, skipped)
+        found = any(exponent > -FAR) ? rough_exp(exponent) : zero(Rivals)
+        vstore(found, weights, j)
+        sums += found
     end
-    @inbounds @simd for j in eachindex(weights)
-        weights[j] = rough_exp(own - weights[j])
-        total += weights[j]
+    total = sum(sums)
+    for j in (whole + 1):length(weights)
+        total += weights[j] = rough_exp(own - distance(Float32, z, j, picks, runs, i, skipped))
     end
     return total
 end

@@ -13,6 +13,7 @@ const OPTIONS = Dict{String, Any}(
     "nlp_scaling_method" => "none",
     "max_iter" => 300,
 )
+const ROUGH_OPTIONS = merge(OPTIONS, Dict("tol" => 1.0e-3, "acceptable_obj_change_tol" => 1.0e-3, "max_iter" => 40))
 
 costs(problem::Problem) = Float64[sensor.cost for sensor in problem.sensors]
 caps(problem::Problem) = Float64[sensor.budget for sensor in problem.sensors]
@@ -32,7 +33,7 @@ function even_weights(problem::Problem)
 end
 
 "From `controls` and `weights`. Unless `relaxed`, the weights are fixed."
-function Program(problem::Problem, controls::Vector{Float64}, weights::Matrix{Float64}, relaxed::Bool)
+function Program(problem::Problem, controls::Vector{Float64}, weights::Matrix{Float64}, relaxed::Bool, options::Dict)
     low, count = flat(problem.controls, :low), length(controls)
     span, index = flat(problem.controls, :high) - low, count .+ LinearIndices(weights)
     variables, constraints, entries, bound = Int[], Int[], Float64[], Float64[]
@@ -53,7 +54,7 @@ function Program(problem::Problem, controls::Vector{Float64}, weights::Matrix{Fl
     lower = [zeros(count); vec(relaxed ? zero(weights) : weights)]
     upper = [span .> 0; vec(relaxed ? (caps(problem) .>= 1) .+ zero(weights) : weights)]
     rows = sparse(variables, constraints, entries, length(start), length(bound))
-    return Program(start, lower, upper, low, span, rows, bound, OPTIONS)
+    return Program(start, lower, upper, low, span, rows, bound, options)
 end
 
 "The controls and weights at the optimum, and how the solve ended."
@@ -63,8 +64,9 @@ function solve_from(
     controls::Vector{Float64},
     weights::Matrix{Float64},
     relaxed::Bool,
+    options::Dict = OPTIONS,
 )
-    program, count = Program(problem, controls, weights, relaxed), length(controls)
+    program, count = Program(problem, controls, weights, relaxed, options), length(controls)
     variables, status, _ = solve(judge, program, Returns(true))
     found = clamp.(program.origin .+ program.span .* variables[1:count], program.origin, flat(problem.controls, :high))
     return found, reshape(variables[(count + 1):end], size(weights)), status
