@@ -30,9 +30,9 @@ function borrowed(reader::Reader, ::Type{Array{T, N}}) where {T, N}
     return unsafe_wrap(Array, address, ntuple(_ -> integer(reader), Val(N)))
 end
 
-owned(reader::Reader, type::Type) = copy(borrowed(reader, type))
+owned(reader::Reader, ::Type{A}) where {A} = copy(borrowed(reader, A))
 numbers(reader::Reader) = owned(reader, Vector{Float64})
-indices(reader::Reader, type::Type = Vector{Int}) = borrowed(reader, type) .+ 1
+indices(reader::Reader, ::Type{A} = Vector{Int}) where {A} = borrowed(reader, A) .+ 1
 text(reader::Reader) = String(owned(reader, Vector{UInt8}))
 
 "What Python holds handles to. Its calls come one at a time."
@@ -140,16 +140,21 @@ function read_options(reader::Reader)
     return options
 end
 
+"Python's function, which is given the merit and says whether to go on."
+struct Monitor
+    address::Ptr{Cvoid}
+end
+
+(monitor::Monitor)(merit::Float64) = ccall(monitor.address, Cint, (Cdouble,), merit) != 0
+
 function solve(reader::Reader)
     evaluator = object(reader, Evaluator)
     start, lower, upper, origin, span, bound = ntuple(_ -> numbers(reader), Val(6))
     rows = SparseMatrixCSC(length(start), length(bound), indices(reader), indices(reader), numbers(reader))
     program = Program(start, lower, upper, origin, span, rows, bound, read_options(reader))
-    address = Ptr{Cvoid}(integer(reader))
-    monitor(merit) = ccall(address, Cint, (Cdouble,), merit) != 0
-    variables, status, iterations = PyOED.solve(evaluator, program, monitor)
+    variables, status, iterations = PyOED.solve(evaluator, program, Monitor(integer(reader)))
     copyto!(borrowed(reader, Vector{Float64}), variables)
-    return copyto!(borrowed(reader, Vector{Int}), [Int(status), Int(iterations)])
+    return copyto!(borrowed(reader, Vector{Int}), Int[Int(status), iterations])
 end
 
 const OPERATIONS = Function[release, propagate, pullback, stage_evaluator, fisher_evaluator, evaluate, solve]

@@ -26,5 +26,7 @@
     end
     foreach(operation -> precompile(operation, (Bridge.Reader,)), Bridge.OPERATIONS)
     precompile(Bridge.greeting, ())
-    empty!(WORKSPACES) # they hold addresses of this process
+    precompile(Bridge.Monitor(C_NULL), (Float64,))
+    wait(last(spawn_helper(Job((_, _) -> nothing), Threads.Atomic{Int}(1), 1))) # precompiling has one thread
+    empty!(WORKSPACES)                                                          # they hold addresses of this process
 end

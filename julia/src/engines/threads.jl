@@ -42,11 +42,7 @@ together(work, count::Int, threads::Int = count) = together(Job(work), count, th
 
 function together(job::Job, count::Int, threads::Int)
     next = Threads.Atomic{Int}(1)
-    helpers = map(2:min(threads, count, Threads.nthreads())) do _
-        taken = Threads.Atomic{Int}(0)
-        task = Threads.@spawn Threads.atomic_xchg!(taken, 1) == 0 && serve(job, next, count)
-        return taken, task
-    end
+    helpers = [spawn_helper(job, next, count) for _ in 2:min(threads, count, Threads.nthreads())]
     try
         serve(job, next, count)
     finally
@@ -56,6 +52,13 @@ function together(job::Job, count::Int, threads::Int)
         foreach(wait, started) # this throws what a helper threw
     end
     return
+end
+
+"A flag, and a task that serves unless that flag is taken before it wakes."
+function spawn_helper(job::Job, next::Threads.Atomic{Int}, count::Int)
+    taken = Threads.Atomic{Int}(0)
+    task = Threads.@spawn Threads.atomic_xchg!(taken, 1) == 0 && serve(job, next, count)
+    return taken, task
 end
 
 function outlast(task::Task)

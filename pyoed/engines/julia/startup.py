@@ -1,13 +1,14 @@
 """The one place where Julia starts. The user's settings of juliacall win over ours."""
 
 import ctypes
+import importlib
 import os
 import signal
 import sys
 import threading
 from collections.abc import Iterator
 from concurrent.futures import Future
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from pyoed.numerics.threads import thread_count
 
 _PYTHONS_SIGNALS = ("SIGINT", "SIGTERM", "SIGQUIT", "SIGUSR1")
 _SIGACTION_BYTES = 512  # more than any system's struct sigaction
+_NEEDED_NEXT = ("pyoed.spec.kernels", "pyoed.spec.lowering", "scipy.stats")  # the first brings CasADi and numba
 
 
 class Runtime(NamedTuple):
@@ -114,7 +116,8 @@ def _load(found: Status) -> Runtime:
         library = juliacall.CONFIG["lib"]
         if interpreted and _evaluate(library, script.with_name("compiler.jl")) != "on":
             raise EngineError("Julia's compiler stays off. Set PYTHON_JULIACALL_COMPILE=yes.")
-        greeting = _evaluate(library, script)
+        with _importing():
+            greeting = _evaluate(library, script)
     greeting = greeting or str(juliacall.Main.include(str(script)))  # slow, but it says what went wrong
     entry, step_aside, *names = greeting.split()
     if "lib" in juliacall.CONFIG:  # Python is the host
@@ -127,8 +130,23 @@ def _load(found: Status) -> Runtime:
 
 def _evaluate(library: ctypes.CDLL, script: Path) -> str | None:
     """The string that a script ends with, or None if it throws. The first call by PythonCall compiles for seconds."""
-    value = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_char_p)(("jl_eval_string", library))(script.read_bytes())
+    value = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_char_p)(("jl_eval_string", library))(script.read_bytes())
     return value and ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.c_void_p)(("jl_string_ptr", library))(value).decode()
+
+
+@contextmanager
+def _importing() -> Iterator[None]:
+    """Python's own slow imports run meanwhile, on another core."""
+
+    def work() -> None:
+        for name in _NEEDED_NEXT:
+            with suppress(Exception):  # it is raised again where the module is used
+                importlib.import_module(name)
+
+    helper = threading.Thread(target=work, name="pyoed imports", daemon=True)
+    helper.start()
+    yield
+    helper.join()
 
 
 @contextmanager
