@@ -12,6 +12,7 @@ import urllib.request
 from concurrent.futures import ProcessPoolExecutor
 
 import pytest
+from distributed import Client, LocalCluster
 
 import pyoed
 from pyoed.cli import doctor
@@ -183,6 +184,15 @@ def test_workers_never_install(project, monkeypatch):
     monkeypatch.setenv("PYTHON_JULIAPKG_OFFLINE", "yes")
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         assert "Workers never install" in str(pool.submit(selection.get_engine, "julia").exception())
+    assert not asked and not project.exists()
+
+
+def test_a_dask_worker_in_the_users_own_process_never_installs(project, tmp_path, monkeypatch):
+    asked = network(monkeypatch, lambda address: None)
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": str(tmp_path)}
+    with LocalCluster(n_workers=1, processes=False, protocol="tcp", **options) as cluster, Client(cluster) as client:
+        assert client.submit(os.getpid).result() == os.getpid()  # so only Dask can tell that it is a worker
+        assert "Workers never install" in str(client.submit(selection.get_engine, "julia").exception())
     assert not asked and not project.exists()
 
 
