@@ -117,7 +117,10 @@ class Barrier:
         nodes, in_play, to_keep = self.draws.values, np.zeros_like(self.in_play), np.zeros_like(self.to_keep)
         for place, number in enumerate(self.rows):
             moments = self.limits.moments([number], 64)
-            peaks = self._margins(*self.limits.extremes(nodes, controls, moments))
+            least, most = self.limits.extremes(nodes, controls, moments)
+            # Draws that all start on one limit have the same peak. Their other extreme then sets their order.
+            other = np.minimum(self._margins(least, least), self._margins(most, most))
+            peaks = self._margins(least, most) + 1e-9 * other
             for index, kept in enumerate(self._keep(place, peaks)):
                 dropped, order = np.split(np.argsort(-peaks[index], kind="stable"), [(~kept).sum()])
                 order = order[: np.clip(_HELD // len(moments) // len(peaks), 1, 1024)]
