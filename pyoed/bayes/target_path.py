@@ -29,10 +29,14 @@ class TargetPath(Path):
         return float(np.log(max(3 * self._spread.max(), 3))), None
 
     def _linear_fall(self, normals: Array, rows: Array, slopes: Array, taken: Mask) -> Array:
-        """With the little that is left at the end."""
+        """With the little that is left at the end.
+
+        Where a score is steep, the linearised model puts more there than a Gaussian as wide as its prior could hold.
+        """
         end = self.fading.linear_gains(self.top, normals, rows, slopes, taken)[0]
         without = self.fading.linear_gains(0, normals, rows, slopes, taken & ~self.fading.rows)[0]
-        return super()._linear_fall(normals, rows, slopes, taken) + end - without
+        most = np.log1p((self._spread * np.exp(-self.top)) ** 2).sum() / 2
+        return super()._linear_fall(normals, rows, slopes, taken) + np.minimum(end - without, most)
 
     def _level_shares(self, normals: Array, rows: Array, slopes: Array) -> Array:
         """The linearised model misses most where the blur passes the width of a chain's own posterior."""

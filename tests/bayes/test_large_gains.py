@@ -106,3 +106,10 @@ def test_a_small_gain_about_a_target_among_many_precise_readings():
     case = sloppy(16, 10, 0.003, seed=2, targets=1)
     gain = pyoed.information_gain(case.problem, case.design, method="importance", outer=128)
     assert_covers(gain, case.gain, 0.025)
+
+
+def test_a_target_whose_density_has_a_pole():
+    """The score of a square is steep near zero, where the linearised model says little about it."""
+    case = blocks("square", 2, "gaussian", 0.8, targets=1)
+    gain = pyoed.information_gain(case.problem, case.design, method="chains", outer=2048)
+    assert gain.value == pytest.approx(case.gain, abs=0.06)
