@@ -17,7 +17,7 @@ from pyoed.bayes.space import Space
 from pyoed.errors import InputError, PyOEDWarning
 from pyoed.evaluate.fisher import FisherMatrix
 from pyoed.formats.measurements import read_measurements
-from pyoed.inference.measured import Measured
+from pyoed.inference.measured import Measured, check_options
 from pyoed.inference.residuals import noise_cautions, normal_scores
 from pyoed.inference.rival_fits import fit_each
 from pyoed.messages import listed, unknown
@@ -116,6 +116,7 @@ def fit(
     """
     from pyoed.inference.summits import summits
 
+    check_options(fit, options)
     if not isinstance(method, str) or method not in _METHODS:
         raise InputError(unknown("method", method, _METHODS))
     starts, rng = as_count("starts", starts), generator(seed)

@@ -1,6 +1,7 @@
 """An experiment that has been run: its controls, and readings at the times really sampled."""
 
-from collections.abc import Iterator
+import inspect
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -11,8 +12,9 @@ from scipy import sparse
 from pyoed.arrays import Array, Indices, Mask
 from pyoed.bayes.experiment import Readings
 from pyoed.bayes.tolerance import tighten
-from pyoed.errors import InputError
+from pyoed.errors import InputError, InputTypeError
 from pyoed.formats.measurements import read_measurements
+from pyoed.messages import unknown
 from pyoed.numerics.deadline import Deadline
 from pyoed.problem.design import Design
 from pyoed.problem.noise import Noise, natural
@@ -21,6 +23,14 @@ from pyoed.simulation.simulator import Simulator
 from pyoed.tables.pairing import REPLICATE
 
 LEAST_RTOL = 1e-14
+
+
+def check_options(call: Callable[..., Any], options: Collection[str]) -> None:
+    """Refuse a keyword that neither `call` nor the reader of its data takes."""
+    parameters = (each for taker in (call, read_measurements) for each in inspect.signature(taker).parameters.values())
+    known = [each.name for each in parameters if each.kind is each.KEYWORD_ONLY]
+    if stray := [name for name in options if name not in known]:
+        raise InputTypeError(unknown(f"argument of {call.__name__}", stray[0], known))
 
 
 class Measured(Readings):

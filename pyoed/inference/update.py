@@ -15,7 +15,7 @@ from pyoed.bayes.space import common_links, searched
 from pyoed.bayes.tempering import effective_size
 from pyoed.errors import InputError, PyOEDWarning
 from pyoed.formats.measurements import read_measurements
-from pyoed.inference.measured import Measured
+from pyoed.inference.measured import Measured, check_options
 from pyoed.inference.posterior import Impossible, Joined, Origin, Posterior
 from pyoed.inference.residuals import noise_cautions, normal_scores
 from pyoed.inference.rivals import weigh_rivals
@@ -66,6 +66,7 @@ def update(
         time_limit: in seconds. It and Ctrl-C give the best samples so far, with a warning and that `status`.
         options: those of `read_measurements`, such as `select={"ID": 3}`.
     """
+    check_options(update, options)
     if not isinstance(as_problem(problem), Rivals) and problem.belief.is_point:
         raise InputError("The prior is a point guess, which no data can change. Give distributions, or use fit.")
     rng, count = generator(seed), None if samples is None else as_count("samples", samples, least=1024)

@@ -129,3 +129,10 @@ def test_a_second_update_is_right_in_the_tail_of_the_first():
     first = pyoed.update(problem, design, pd.DataFrame({"time": [1], "c": [9.9]}))
     second = pyoed.update(problem.replace(prior=first), design, pd.DataFrame({"time": [1], "c": [8.3]}))
     assert second.summary().loc["k", ["mean", "sd"]].tolist() == pytest.approx([9.1, 0.3 / 2**0.5], abs=0.015)
+
+
+@pytest.mark.parametrize("call", [pyoed.fit, pyoed.update])
+def test_a_stray_keyword_is_named_with_its_call(call):
+    problem = tank()
+    with pytest.raises(TypeError, match=f"argument of {call.__name__} 'timelimit'. Did you mean 'time_limit'"):
+        call(problem, everything(problem), pd.DataFrame(), timelimit=3)
