@@ -29,6 +29,10 @@ from pyoed.problem.prior import ContinuousPrior
 _DEPTH = 16.0  # modes and components with less evidence than the best, by this logarithm, are left out
 _STARTS = 48
 _ASIDE = 2.5  # deviations of the prior
+_PROBES = (-3.5, -1.5, 1.5, 3.5)  # the same, where further modes are sought beside those that are known
+_MOST_PROBES = 256  # in one round
+_PROBE_ROUNDS = 3
+_NEGLIGIBLE = 0.01  # of the mass
 _TABLE_TIME = 0.1  # the share of a time limit in which starts are sought
 _GOOD_SHARE = 0.4  # of the samples, as their effective number
 _FAIR_SHARE = 0.15
@@ -95,6 +99,32 @@ class Part:
             self._modes = laplace._replace(masses=0.9 * laplace.masses + 0.1 / len(order))
             self._all_found = len(order) < 8 or laplace.masses[finds == 1].sum() < _UNSEEN
             self.cloud = self._guess(laplace, evidence, "Gaussians about the modes found so far")
+            if len(order) > 1 and self._all_found:
+                self._probe(Peaks(*(part[order] for part in peaks)))
+
+    def _probe(self, peaks: Peaks) -> None:
+        """Add the modes that are reached when one coordinate of a known mode is put aside, and so on from those.
+
+        A mode in the prior's tail can be wide enough to matter, though no draw falls into its basin.
+        """
+        fresh, moved = peaks.points, self.component.active
+        for _ in range(_PROBE_ROUNDS):
+            columns = np.repeat(moved, len(_PROBES))
+            starts = np.repeat(fresh[: max(_MOST_PROBES // len(columns), 1), None], len(columns), axis=1)
+            starts[:, np.arange(len(columns)), columns] = np.tile(_PROBES, len(moved))
+            starts, known = starts.reshape(-1, starts.shape[2]), peaks
+            found = self._climb(starts, np.zeros(len(starts), dtype=int))
+            peaks = Peaks(*map(np.concatenate, zip(known, found, strict=True)))
+            order = distinct(peaks, 2 * _DEPTH)[0]
+            laplace, peaks = _laplace(peaks, order)[0], Peaks(*(part[order] for part in peaks))
+            gaps = peaks.points[:, None] - known.points
+            new = (np.einsum("jki,kil,jkl->jk", gaps, known.curvature, gaps) > 1).all(axis=1)
+            if laplace.masses[new].sum() < _NEGLIGIBLE / 100:
+                return
+            self._modes = laplace._replace(masses=0.9 * laplace.masses + 0.1 / len(order))
+            differing = np.ptp(peaks.points, axis=0)[self.component.active] > 0.1
+            fresh, moved = peaks.points[new], self.component.active[differing] if differing.any() else moved
+        self._all_found = laplace.masses[new].sum() < _NEGLIGIBLE
 
     def _climb(self, starts: Array, races: Indices) -> Peaks:
         values, labels = np.tile(self.values, (len(starts), 1)), np.zeros(len(starts), dtype=int)
