@@ -19,7 +19,6 @@ from pyoed.arrays import Array
 from pyoed.bayes.estimate import Settings
 from pyoed.bayes.experiment import Readings, Trials
 from pyoed.bayes.marginal import Marginal, Rung, as_drawn
-from pyoed.bayes.sizes import HELD
 from pyoed.bayes.tolerance import tighten
 from pyoed.errors import InputError, SimulationError
 from pyoed.numerics.deadline import Deadline, Stopped
@@ -31,7 +30,7 @@ from pyoed.problem.rivals import Rivals, about
 from pyoed.problem.sampling import generator
 from pyoed.problem.status import Status
 from pyoed.progress import progress_bar
-from pyoed.simulation.effort import Effort
+from pyoed.simulation.effort import HELD, Effort
 from pyoed.simulation.simulator import Simulator
 
 PRECISION = 0.004
@@ -142,7 +141,7 @@ def _ladder(
         settings.inner or min(count, room) for count in (effort.inner_draws // 4, effort.most_inner_draws // 4)
     )
     nested = [Rung(count) for count in sorted({few, min(4 * few, many), many})]
-    sampled = [Rung(few, 2, 16), Rung(few, 4, 64), Rung(min(4 * few, many), 8, effort.afford(512, 128, 10))]
+    sampled = [Rung(few, 2, 16), Rung(few, 4, 64), Rung(min(4 * few, many), 8, effort.rival_draws)]
     rungs = {"nested": nested, "importance": sampled}.get(
         settings.method, nested if settings.inner else nested[:2] + sampled
     )
@@ -151,7 +150,7 @@ def _ladder(
     log_weights = problem.prior.log_probabilities[names].to_numpy()
 
     def size(rung: Rung) -> int:
-        usual = effort.afford(64, 8, 20, slopes=True) if rung.starts else effort.afford(256, 32, 50)
+        usual = effort.rival_experiments(bool(rung.starts))
         return max(min(usual, room, -(-outer // (_LEAST * len(names))) if outer else usual), 1)
 
     return [_Batches(names, readings, priors, log_weights, settings, rung, size(rung)) for rung in rungs]

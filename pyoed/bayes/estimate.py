@@ -13,7 +13,6 @@ from pyoed.bayes.importance import Importance
 from pyoed.bayes.mixture import smoothed
 from pyoed.bayes.nested import Nested
 from pyoed.bayes.path import Gap, Path
-from pyoed.bayes.sizes import HELD, Sizes
 from pyoed.bayes.target_path import TargetPath
 from pyoed.bayes.targets import blurs
 from pyoed.bayes.terms import INNER, LOCAL, PILOT, BelowFloor, Evidence, Term, linearised
@@ -21,7 +20,7 @@ from pyoed.bayes.tolerance import floored, loosen, tighten
 from pyoed.errors import InputError, SimulationError
 from pyoed.problem.nodes import EXACT_SAMPLES
 from pyoed.problem.prior import ContinuousPrior, Prior, SamplePrior
-from pyoed.simulation.effort import Effort
+from pyoed.simulation.effort import HELD, Effort
 
 Method = Literal["auto", "nested", "importance", "chains"]
 
@@ -53,7 +52,7 @@ class Estimator:
 
     def __init__(self, readings: Readings, settings: Settings) -> None:
         problem = readings.simulator.problem
-        self.readings, self.settings, self.sizes = readings, settings, Sizes.like(Effort.of(readings.simulator))
+        self.readings, self.settings, self.sizes = readings, settings, Effort.of(readings.simulator)
         columns = len(readings.columns) + len(problem.targets)
         self.trials = Trials(problem.belief, settings.seed, settings.stream, columns)
         self.constant, self.doubt, self.left_out, self._exact = 0.0, 0.0, 0, readings.noise

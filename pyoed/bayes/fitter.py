@@ -9,9 +9,9 @@ from pyoed.bayes.ascent import ascend, basins, neighbours_of
 from pyoed.bayes.experiment import Readings
 from pyoed.bayes.likelihood import Peaks, likelihood_about
 from pyoed.bayes.pairwise import Table
-from pyoed.bayes.sizes import HELD
 from pyoed.bayes.space import Space
 from pyoed.numerics.deadline import Deadline, Stopped
+from pyoed.simulation.effort import HELD
 
 _TABLE_TIME = 0.3  # the share of a time limit that the table may take
 _FEWEST = 8  # points of the table, whatever the deadline

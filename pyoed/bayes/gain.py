@@ -13,7 +13,6 @@ from pyoed.bayes.experiment import Draws, Readings, run
 from pyoed.bayes.nested import with_truth
 from pyoed.bayes.pairwise import Table, spatial_order
 from pyoed.bayes.rough import rough_gain
-from pyoed.bayes.sizes import HELD
 from pyoed.bayes.sparseness import sparse_notes
 from pyoed.bayes.terms import PILOT, linearised
 from pyoed.errors import SimulationError
@@ -25,6 +24,7 @@ from pyoed.problem.result import InformationGain
 from pyoed.problem.sampling import generator
 from pyoed.problem.status import Status
 from pyoed.progress import progress_bar
+from pyoed.simulation.effort import HELD
 from pyoed.simulation.simulator import Simulator
 
 MOST_RUNS = 2**22
@@ -94,7 +94,7 @@ def _draw(
     elif estimator.samples:
         size, most, largest = sizes.sampled_experiments, sizes.sampled_batches, 4096
     else:
-        size, most, largest = sizes.afford(512, 32, 50), sizes.nested_batches, 4096
+        size, most, largest = sizes.nested_experiments, sizes.nested_batches, 4096
     size = max(min(size if outer is None else -(-outer // _LEAST_BATCHES), largest, 2**21 // rows), 1)
     held = size * (rows + sizes.parameters) * max(sizes.parameters, 32)
     shared = _FEWEST_BATCHES if deadline.remaining < _HURRIED else _LEAST_BATCHES  # chains share the engine's calls

@@ -17,9 +17,9 @@ from pyoed.bayes.fading import Fading, Record
 from pyoed.bayes.manifold import Chains, Points, Posteriors, locate, tuned
 from pyoed.bayes.modes import modes_from
 from pyoed.bayes.nested import Nested
-from pyoed.bayes.sizes import HELD
 from pyoed.bayes.terms import BATCH, CHAINS, PILOT
 from pyoed.problem.prior import ContinuousPrior
+from pyoed.simulation.effort import HELD
 
 NAME = "chains on fading readings"
 PLAIN_RUNS = 12  # for each chain, the runs that need none

@@ -20,11 +20,11 @@ from pyoed.bayes.likelihood import Peaks, log_likelihood
 from pyoed.bayes.manifold import Posteriors
 from pyoed.bayes.mixture import Gaussians, fit_gaussians, lower_root
 from pyoed.bayes.modes import UNBOUNDED, posterior_surface, widths
-from pyoed.bayes.sizes import HELD
 from pyoed.bayes.tempering import Cloud, effective_size, temper
 from pyoed.numerics.deadline import Deadline, Stopped
 from pyoed.problem.component import Component
 from pyoed.problem.prior import ContinuousPrior
+from pyoed.simulation.effort import HELD
 
 _DEPTH = 16.0  # modes and components with less evidence than the best, by this logarithm, are left out
 _STARTS = 48

@@ -70,14 +70,14 @@ def posterior_near(
             return fits_of(measured, measured.values, component.transform(normals))
 
         effort, before = Effort.of(measured.simulator), fits_of(measured, measured.values, given[None])[0]
-        starts = np.vstack([start, start + _SCATTER * scatter[1 : effort.afford(8, 1, 2000, slopes=True)]])
+        starts = np.vstack([start, start + _SCATTER * scatter[1 : effort.nearby_starts]])
         peak = _climb(measured, prior, starts, climbing := deadline.share(0.3))
         reached = "where the climb was cut short" if climbing.stopped else "at the posterior mode reached from them"
         mode, (axes, stiffness) = peak.points[0], widths(peak)
         root, best = axes[0] / stiffness[0], component.transform(peak.points)
         cautions, after = measured.resolve(best) + _misfits(measured, best), fits(peak.points)[0]
         loosen(measured, best)
-        walkers = Walkers(fits, mode, root, effort.afford(64, 8, 16), rng)
+        walkers = Walkers(fits, mode, root, effort.walkers, rng)
         status = _wander(walkers, deadline, advance)
         normals = walkers.path.reshape(-1, len(mode))
         if len(np.unique(normals, axis=0)) >= _FEW:

@@ -158,7 +158,7 @@ def _study(readings: Readings, count: int, seed: int, pool: Any, progress: bool 
         tighten(readings, prior.draw(16, generator(seed, _TRUTHS)), _LEAST_RTOL)
         truths, values, usable = simulated(readings, count, seed)
         fits = Fits.of(readings, seed)
-        step = int(np.clip(2**17 // values.shape[1], 1, effort.afford(256, 8, 20, slopes=True)))
+        step = int(np.clip(2**17 // values.shape[1], 1, effort.fits_at_once))
         tasks = [(part, values[part]) for part in np.split(np.arange(count), np.arange(step, count, step))]
         for part, estimates, converged in run_tasks(fits.batch, tasks, pool, readings.deadline):
             parts.append(

@@ -10,7 +10,6 @@ from scipy import special
 
 from pyoed.bayes.failures import plain_failures
 from pyoed.bayes.sampler import fits_of, sample_posterior
-from pyoed.bayes.sizes import HELD, Sizes
 from pyoed.bayes.space import common_links, searched
 from pyoed.bayes.tempering import effective_size
 from pyoed.errors import InputError, PyOEDWarning
@@ -32,7 +31,7 @@ from pyoed.problem.result import Result, stop_note
 from pyoed.problem.rivals import Rivals
 from pyoed.problem.sampling import generator, pick
 from pyoed.problem.status import Status
-from pyoed.simulation.effort import Effort
+from pyoed.simulation.effort import HELD, Effort
 
 _HYPOTHESES = 64  # a table of up to this many rows lists all the values that are possible
 _FEW = 64  # effective samples
@@ -84,7 +83,7 @@ def update(
 
 def _learn(count: int | None, rng: np.random.Generator, measured: Measured) -> Posterior:
     """The posterior of one model, with its cautions."""
-    usual = min(Sizes.like(Effort.of(measured.simulator)).posterior_samples, HELD // len(measured.values))
+    usual = min(Effort.of(measured.simulator).posterior_samples, HELD // len(measured.values))
     with suppress(Stopped):
         measured.resolve(measured.simulator.problem.belief.draw(8, rng))
     posterior = _posterior(measured, count or max(usual, 2048), rng)

@@ -59,7 +59,7 @@ def _simulated(simulator: Simulator, design: Design, deadline: Deadline, seed: i
     if not (layout := problem.layout(design)).weights.any():
         return None
     readings = Readings(simulator, layout, deadline)
-    count = min(Effort.of(simulator).afford(2**14, 1024, 4), max(_HELD // len(readings.columns), _ATOMS))
+    count = min(Effort.of(simulator).forecast_draws, max(_HELD // len(readings.columns), _ATOMS))
     nodes, masses = prior.summary_points if isinstance(prior, SamplePrior) else (np.empty(0), np.empty(0))
     is_exact = 0 < len(nodes) <= _ATOMS
     if not 0 < len(nodes) <= count:
@@ -90,7 +90,7 @@ def _linearised(simulator: Simulator, design: Design, deadline: Deadline, seed: 
     spread, axes = np.linalg.eigh(np.nan_to_num((masses * standard.T) @ standard))
     root = sizes[:, None] * axes * np.sqrt(np.maximum(spread, 0))
     left, gains, failure = list[Array](), list[float](), None
-    for point in problem.belief.draw(Effort.of(simulator).afford(32, 8, 40, slopes=True), generator(seed)):
+    for point in problem.belief.draw(Effort.of(simulator).forecast_points, generator(seed)):
         if deadline.stopped and len(left) >= 2:
             break
         steps = np.where(logarithmic, point[unknown], 1)[:, None] * root  # of the parameters, by standard normal

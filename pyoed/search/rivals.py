@@ -106,7 +106,7 @@ class _Search:
             readings = Readings(simulator, as_layout(simulator.problem, before.leader), self.job.watch.deadline)
             tighten(readings, self.priors[model].draw(16, generator(0, _PILOT)), 1e-12)
             self.simulators[model] = readings.simulator
-        self.contest = RefitContest(before, self.priors, Rung(self.effort.afford(512, 128, 20), 2))
+        self.contest = RefitContest(before, self.priors, Rung(self.effort.refit_draws, 2))
         truths = min(
             self.effort.laplace_draws(self.steered),
             max(self.room // (2 * len(self.priors) * self.effort.parameters), 8),

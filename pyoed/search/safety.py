@@ -91,7 +91,7 @@ def _first(words: Sequence[str]) -> str:
 
 def _barrier(limits: Limits, trials: list[Array], seed: int) -> Barrier:
     """An output's scale is how far it gets from its limits, but no more than their own size."""
-    count = Effort.of(limits.simulator).afford(128, 32, 20)
+    count = Effort.of(limits.simulator).barrier_draws
     barrier = Barrier(limits, limits.draws(count, generator(seed, _STREAM)), np.ones(len(limits.names)), _TIMES)
     distances = np.abs([barrier.margins(controls).worst for controls in trials])
     reach = np.median(np.where(np.isfinite(distances), distances, 0).max(axis=1), axis=0)

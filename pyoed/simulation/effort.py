@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from pyoed.simulation.simulator import Simulator
 
+HELD = 2**23  # the most numbers in one table of readings or slopes
 _WINNERS_WORK = 2**28  # steps times operations: a second or two
 _FEWEST_DRAWS = 1024
 
@@ -63,7 +64,119 @@ class Effort:
         """Those in one batch, where each needs trajectories of its own."""
         return self.afford(64, 8, 10)
 
+    @property
+    def nested_experiments(self) -> int:
+        """Those in one batch, where only the truths need trajectories."""
+        return self.afford(512, 32, 50)
+
+    # Chains and samplers. A move costs a trajectory with its sensitivities, and about eight without.
+
+    @property
+    def nested_batches(self) -> int:
+        """The most batches of a default estimate that needs no trajectories but the truths'."""
+        return self.afford(64, 16, 10)
+
+    @property
+    def sampled_batches(self) -> int:
+        """The same where each experiment needs trajectories of its own."""
+        return self.afford(32, 16, 10)
+
+    @property
+    def sampled_pilot(self) -> int:
+        """The experiments on which importance sampling is tried."""
+        return self.afford(128, 32, 200, slopes=True)
+
+    @property
+    def local_draws(self) -> tuple[int, int]:
+        """The first and the largest number of draws about the modes of one experiment."""
+        return self.afford(32, 16, 100), self.afford(256, 64, 10)
+
+    @property
+    def anchor_draws(self) -> int:
+        """The inner draws at the end of a path. The more there are, the shorter it is."""
+        return self.afford(2**14, 2**11, 64)
+
+    @property
+    def thrifty_draws(self) -> int:
+        """The same for a model that affords few chains, whose path they shorten. Zero for others."""
+        return self.afford(2**17, 2**11, 64) if self.chain_batches <= 16 else 0
+
+    @property
+    def chains(self) -> int:
+        """Those in one batch of an estimate of the gain."""
+        return self.afford(16, 4, 130, slopes=True)
+
+    @property
+    def chain_batches(self) -> int:
+        """The most batches of chains in a default estimate, unless it stays rough."""
+        return self.afford(64, 16, 64, slopes=True)
+
+    @property
+    def affords_longer_chains(self) -> bool:
+        """Whether a default estimate starts again with longer chains, where they prove to mix too slowly."""
+        return self.cost * self.parameters <= 256
+
+    @property
+    def linearised_draws(self) -> int:
+        """Those over which a linearised correction is averaged."""
+        return self.afford(512, 64, 100, slopes=True)
+
+    @property
+    def posterior_samples(self) -> int:
+        return self.afford(8192, 2048, 50)
+
+    @property
+    def walkers(self) -> int:
+        """The Metropolis chains that spread out from a published fit."""
+        return self.afford(64, 8, 16)
+
+    # Rival models
+
+    @property
+    def rival_draws(self) -> int:
+        """The most about the modes of one experiment."""
+        return self.afford(512, 128, 10)
+
+    def rival_experiments(self, sampled: bool) -> int:
+        """Those of each model in one batch."""
+        return self.afford(64, 8, 20, slopes=True) if sampled else self.afford(256, 32, 50)
+
+    @property
+    def refit_draws(self) -> int:
+        """Those from which a search for sharp data starts its fits."""
+        return self.afford(512, 128, 20)
+
+    # Limits on states
+
+    @property
+    def barrier_draws(self) -> int:
+        """Those on which starts are compared."""
+        return self.afford(128, 32, 20)
+
+    @property
+    def checked_draws(self) -> int:
+        return self.afford(4096, 1024, 20)
+
     # Fits and pictures
+
+    @property
+    def fits_at_once(self) -> int:
+        return self.afford(256, 8, 20, slopes=True)
+
+    @property
+    def nearby_starts(self) -> int:
+        """The climbs from about a published fit."""
+        return self.afford(8, 1, 2000, slopes=True)
+
+    @property
+    def forecast_draws(self) -> int:
+        """Those that the report's simulated posteriors weigh."""
+        return self.afford(2**14, 1024, 4)
+
+    @property
+    def forecast_points(self) -> int:
+        """Those at which it linearises, where that leaves too few."""
+        return self.afford(32, 8, 40, slopes=True)
 
     @property
     def table_points(self) -> int:

@@ -55,7 +55,7 @@ class Limits:
     def count(self) -> int:
         """The draws of a check."""
         needed = _TAIL / max(1 - self.probability.max(), _TAIL / _MOST_DRAWS)
-        return max(Effort.of(self.simulator).afford(4096, 1024, 20), 2 ** int(np.ceil(np.log2(needed))))
+        return max(Effort.of(self.simulator).checked_draws, 2 ** int(np.ceil(np.log2(needed))))
 
     @cached_property
     def checked(self) -> Nodes:
