@@ -1,7 +1,8 @@
 """The estimate of the information gain of one design: the cheapest method that a pilot shows to hold."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -14,7 +15,7 @@ from pyoed.bayes.mixture import smoothed
 from pyoed.bayes.nested import Nested
 from pyoed.bayes.path import Gap, Path
 from pyoed.bayes.target_path import TargetPath
-from pyoed.bayes.targets import blurs
+from pyoed.bayes.targets import Blurs, blurs
 from pyoed.bayes.terms import INNER, LOCAL, PILOT, BelowFloor, Evidence, Term, linearised
 from pyoed.bayes.tolerance import floored, loosen, tighten
 from pyoed.errors import InputError, SimulationError
@@ -28,6 +29,8 @@ _LEAST_RTOL = 1e-10  # beyond it, a floor under the noise is cheaper
 _NEAR = 3.0  # nats past the logarithm of the draws, up to which they shorten a path by a good share
 _THRIFTY_GAP = 0.2  # the whole error is about least with it, where few chains can be afforded
 _NOVELTY = 0.12  # if the last start finds a new mode more often, there are too many to count
+_BLUR_STEP, _BLUR_TURNS = 3.0, 3  # by which, and how often at most, a target's blur shrinks
+_BLUR_PILOT = range(2**20, 2**20 + 8)  # batches that no estimate reaches
 _RELATIVE_GAP = 0.004  # between the bounds of a large gain, that is as good as none
 
 
@@ -110,17 +113,37 @@ class Estimator:
     def _target_terms(self) -> list[tuple[int, Term]]:
         prior, readings = self._use_density("A target"), self.readings
         draws = Draws.of(prior, self.sizes.inner_draws, self.trials.rng(INNER))
-        alone, joint, self.constant, self.doubt, self.flat = blurs(
-            readings, self._exact, prior, draws, self.sizes.linearised_draws
-        )
+        blurred = partial(blurs, readings, self._exact, prior, draws, self.sizes.linearised_draws)
+        alone, joint, self.constant, self.doubt, self.flat = blurred()
         terms = [(1, self._choose(alone, "auto" if self.settings.method == "chains" else None) or self._path(alone))]
         if (plain := self._choose(readings)) and (both := self._choose(joint)):
-            return [*terms, (1, plain), (-1, both)]
+            return [*terms, (1, plain), (-1, both if self.flat else self._sharpened(both, blurred))]
         given = TargetPath(self.trials, joint, *self._anchor_table(joint), len(readings.columns))
         if not given.splits(24):
             return [*terms, (-1, given)]
         self._twin = whole = self._path(readings)
         return [*terms, (1, whole), (-1, self._path(joint, given.pace_beside(whole.faint)))]
+
+    def _sharpened(self, joint: Term, blurred: Callable[[float], Blurs]) -> Term:
+        """The `joint` term, under a blur so fine that a coarser one gives the same gain."""
+
+        def pilot(term: Term, constant: float) -> Array:
+            return constant - term.means(_BLUR_PILOT, self.sizes.sampled_experiments)[:, 1]
+
+        if (rival := self._choose((coarse := blurred(_BLUR_STEP)).joint)) is None:
+            return joint
+        before, now = pilot(rival, coarse.constant), pilot(joint, self.constant)
+        for turn in range(1, _BLUR_TURNS + 2):
+            rise = now - before
+            if not rise.mean() > max(self.settings.gap, 2 * rise.std() / np.sqrt(len(rise) - 1)):
+                break
+            fine = blurred(_BLUR_STEP**-turn)
+            if turn > _BLUR_TURNS or (finer := self._choose(fine.joint)) is None:
+                self.constant, self.doubt = self.constant + rise.mean(), self.doubt + rise.mean()  # as at a spike
+                break
+            joint, self.constant, self.doubt = finer, fine.constant, fine.doubt
+            before, now = now, pilot(joint, self.constant)
+        return joint
 
     def _table(self, experiment: Experiment, count: int) -> tuple[Draws, Array, Array | None]:
         """Inner draws, their rows and, if they are the whole of a discrete prior, their masses."""

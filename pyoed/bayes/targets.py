@@ -8,6 +8,8 @@ parameters, the readings y and that reading are independent, so
 Each term is an ordinary estimate. The blur is a fraction of the posterior's width, and what it hides is
 added back from the linearised model. The middle term takes a wider blur where its draws need one.
 Where chains are needed, the first and last terms are estimated as one: the gain of the blurred reading given y.
+Where a posterior has a sharp edge, the linearised model misses what the blur hides. A pilot with a coarser blur shows
+that, and the blur then shrinks until the estimate stands.
 A value that holds a share of the prior, as a yes or a no does, loses nothing to the blur.
 """
 
@@ -72,8 +74,13 @@ class Blurs(NamedTuple):
     flat: float = 0.0  # the share of the prior on which the target does not move with the parameters
 
 
-def blurs(readings: Readings, exact: Noise, prior: ContinuousPrior, draws: Draws, linearised: int) -> Blurs:
-    """`exact` is the noise without its floor. What the blur hides comes from the first `linearised` draws."""
+def blurs(
+    readings: Readings, exact: Noise, prior: ContinuousPrior, draws: Draws, linearised: int, factor: float = 1.0
+) -> Blurs:
+    """`exact` is the noise without its floor. What the blur hides comes from the first `linearised` draws.
+
+    `factor` scales the blur of the joint reading.
+    """
     values = target_values(readings.simulator, draws.nodes)
     scores, size = Scores(values), values.shape[1]
     before = np.atleast_2d(np.cov(scores.without_outliers(values).T))
@@ -111,7 +118,7 @@ def blurs(readings: Readings, exact: Noise, prior: ContinuousPrior, draws: Draws
     if scores.has_gaps:  # the blur must be small beside each cluster
         prior_root = _joined_root(slopes[:, -size:], 1e-14 * prior_root)
         spread = prior_root[np.argsort(_volume(prior_root))[len(prior_root) // 4]]
-    wide = narrow if flat else _joined_root(narrow, share * spread)
+    wide, narrow = narrow if flat else _joined_root(narrow, share * spread), factor * narrow
 
     hidden = _volume(_joined_root(roots, narrow)) - _volume(after(exact))
     correction = hidden.mean() - np.mean(_volume(_joined_root(prior_root, wide)) - _volume(prior_root))

@@ -46,7 +46,8 @@ class Scope(NamedTuple):
         if self.unseen.any():
             notes.append(
                 f"No sensor can see the parameter {listed(names_of(problem, self.unseen))}: changing it changes no "
-                "reading, so the design serves the others. To learn it, add a sensor that it affects."
+                f"reading{', so the design serves the others' * (not problem.targets)}. "
+                "To learn it, add a sensor that it affects."
             )
         return notes
 
