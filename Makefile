@@ -18,7 +18,7 @@ julia: $(READY)
 	$(BIN)/pyoed setup
 
 test: lint
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 # The oldest release of each direct dependency that pyproject.toml allows and that has a wheel.
 $(LOWEST)/.installed: pyproject.toml

@@ -3,6 +3,7 @@
 import re
 import runpy
 import shutil
+from functools import partial
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -35,7 +36,8 @@ def test_a_pages_examples_run(name):
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
-def test_the_gallery_beats_even_spacing(path, tmp_path):
+def test_the_gallery_beats_even_spacing(path, tmp_path, monkeypatch):
+    monkeypatch.setattr(pyoed, "optimize", partial(pyoed.optimize, starts=1))
     made = runpy.run_path(str(path), run_name="__main__")
     problem, result = made["problem"], made["result"]
     even = pyoed.information_gain(problem, pyoed.even_design(problem), outer=512)

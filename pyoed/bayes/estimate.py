@@ -114,10 +114,10 @@ class Estimator:
         prior, readings = self._use_density("A target"), self.readings
         draws = Draws.of(prior, self.sizes.inner_draws, self.trials.rng(INNER))
         blurred = partial(blurs, readings, self._exact, prior, draws, self.sizes.linearised_draws)
-        alone, joint, self.constant, self.doubt, self.flat = blurred()
+        alone, joint, self.constant, self.doubt, self.flat, tied = blurred()
         terms = [(1, self._choose(alone, "auto" if self.settings.method == "chains" else None) or self._path(alone))]
         if (plain := self._choose(readings)) and (both := self._choose(joint)):
-            return [*terms, (1, plain), (-1, both if self.flat else self._sharpened(both, blurred))]
+            return [*terms, (1, plain), (-1, both if tied else self._sharpened(both, blurred))]
         given = TargetPath(self.trials, joint, *self._anchor_table(joint), len(readings.columns))
         if not given.splits(24):
             return [*terms, (-1, given)]

@@ -72,6 +72,7 @@ class Blurs(NamedTuple):
     constant: float
     doubt: float  # about the constant
     flat: float = 0.0  # the share of the prior on which the target does not move with the parameters
+    tied: bool = True  # whether the two blurs must stay alike, so that what they add at the prior's own edges cancels
 
 
 def blurs(
@@ -127,7 +128,7 @@ def blurs(
     doubt += scores.has_gaps * _EDGES * share
     alone, joint = Blurred(readings, scores, wide, alone=True), Blurred(readings, scores, narrow, alone=False)
     constant = (1 - flat) * float(correction + _volume(wide) - _volume(narrow))
-    return Blurs(alone, joint, constant, float(doubt) + 0.1 * flat * (1 - flat), flat)
+    return Blurs(alone, joint, constant, float(doubt) + 0.1 * flat * (1 - flat), flat, bool(flat or scores.has_gaps))
 
 
 def flat_share(values: Array) -> float:

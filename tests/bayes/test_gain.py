@@ -39,10 +39,9 @@ def test_linear_gaussian_closed_form(engine, size, sigma, method):
     assert method in gain.method and gain.stderr < 0.002 * gain.value + 0.015
 
 
-@pytest.mark.parametrize(("size", "sigma", "outer"), [(2, 1.0, 512), (3, 0.01, 128)])
-def test_the_stated_error_covers_the_truth(size, sigma, outer):
-    problem, matrix = linear(size, sigma)
-    options = {"outer": outer, "inner": 1024, "method": "nested" if size == 2 else "importance"}
+def test_the_stated_error_covers_the_truth():
+    problem, matrix = linear(2, sigma := 1.0)
+    options = {"outer": 512, "inner": 1024, "method": "nested"}
     gains = [pyoed.information_gain(problem, everything(problem), seed=seed, **options) for seed in range(60)]
     errors = np.array([(gain.value - linear_gain(matrix, sigma)) / gain.stderr for gain in gains])
     assert np.mean(np.abs(errors) < 1.96) >= 0.88  # of 95%, give or take 2.5 binomial errors

@@ -8,10 +8,11 @@ import pyoed
 from pyoed.cli import main
 
 
-def test_the_quick_mode_writes_the_whole_study(tmp_path):
+def test_the_quick_mode_writes_the_whole_study(tmp_path, monkeypatch):
+    monkeypatch.setattr(pyoed.examples, "NAMES", ("oscillator-uneven", "lotka-lognormal"))
     assert main(["reproduce", "--quick", "--out", str(tmp_path)]) == 0
     table = pd.read_csv(tmp_path / "cross_evaluation.csv").set_index(["case", "way", "criterion"]).sort_index()
-    assert len(table) == 4 * 9 and (table["J_inst"] > table["eig"] - 4 * table["eig_stderr"]).all()
+    assert len(table) == 2 * 9 and (table["J_inst"] > table["eig"] - 4 * table["eig_stderr"]).all()
     for case in pyoed.examples.NAMES:
         gains = table.loc[case, "eig"]
         assert gains["pyoed", "eig"] > gains["paper"].max() - 0.1

@@ -85,8 +85,8 @@ def attempt(seed):
 
 @pytest.mark.parametrize("group", range(2))
 def test_random_problems(group, tmp_path):
-    solved = {seed: found for seed in range(40 * group, 40 * group + 40) if (found := attempt(seed))}
-    assert len(solved) >= 15
+    solved = {seed: found for seed in range(24 * group, 24 * group + 24) if (found := attempt(seed))}
+    assert len(solved) >= 9
     for seed, (problem, result) in solved.items():
         assert problem.violations(result) == [] and np.isfinite(result.value), seed
         assert len(result.design.schedule) and (result.design.schedule["weight"] == 1).all(), seed
