@@ -20,11 +20,11 @@ julia: $(READY)
 test: lint
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-# The oldest release of each direct dependency that pyproject.toml allows and that has a wheel.
+# The oldest release of each direct dependency that pyproject.toml allows and that has a wheel, which petab lacks.
 $(LOWEST)/.installed: pyproject.toml
 	$(PYTHON) -m venv --clear $(LOWEST)
 	$(LOWEST)/bin/python -m pip install --quiet uv
-	$(LOWEST)/bin/uv pip install --quiet --python $(LOWEST) --resolution lowest-direct --only-binary :all: \
+	$(LOWEST)/bin/uv pip install --quiet --python $(LOWEST) --resolution lowest-direct --only-binary :all: --no-binary petab \
 		--requirements pyproject.toml --extra arviz --extra dask --extra sbml "hatchling>=1.27" "pytest>=8"
 	$(LOWEST)/bin/uv pip install --quiet --python $(LOWEST) --no-deps --editable .
 	touch $@
