@@ -120,7 +120,7 @@ class Barrier:
             least, most = self.limits.extremes(nodes, controls, moments)
             # Draws that all start on one limit have the same peak. Their other extreme then sets their order.
             other = np.minimum(self._margins(least, least), self._margins(most, most))
-            peaks = self._margins(least, most) + 1e-9 * other
+            peaks = self._margins(least, most) + 1e-9 * np.where(np.isfinite(other), other, 0)
             for index, kept in enumerate(self._keep(place, peaks)):
                 dropped, order = np.split(np.argsort(-peaks[index], kind="stable"), [(~kept).sum()])
                 order = order[: np.clip(_HELD // len(moments) // len(peaks), 1, 1024)]
