@@ -86,6 +86,12 @@ class Estimator:
         """Whether a term uses importance sampling."""
         return any(isinstance(term, Evidence) and isinstance(term.method, Importance) for _, term in self.terms)
 
+    @property
+    def most_draws(self) -> int:
+        """Those of its largest nested estimate."""
+        methods = [term.method for _, term in self.terms if isinstance(term, Evidence)]
+        return max((each.table.draws for each in methods if isinstance(each, Nested)), default=0)
+
     def _use_density(self, what: str) -> ContinuousPrior:
         if (density := continuous(self.trials.prior)) is None:
             raise InputError(

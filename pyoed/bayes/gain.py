@@ -94,7 +94,7 @@ def _draw(
     elif estimator.samples:
         size, most, largest = sizes.sampled_experiments, sizes.sampled_batches, 4096
     else:
-        size, most, largest = sizes.nested_experiments, sizes.nested_batches, 4096
+        size, most, largest = sizes.nested_experiments(estimator.most_draws * rows), sizes.nested_batches, 4096
     size = max(min(size if outer is None else -(-outer // _LEAST_BATCHES), largest, 2**21 // rows), 1)
     held = size * (rows + sizes.parameters) * max(sizes.parameters, 32)
     shared = _FEWEST_BATCHES if deadline.remaining < _HURRIED else _LEAST_BATCHES  # chains share the engine's calls

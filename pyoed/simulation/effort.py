@@ -10,6 +10,7 @@ from pyoed.simulation.simulator import Simulator
 
 HELD = 2**23  # the most numbers in one table of readings or slopes
 _WINNERS_WORK = 2**28  # steps times operations: a second or two
+_BATCH_COMPARISONS = 2**30  # of a simulated value with a draw's reading: about a second
 _FEWEST_DRAWS = 1024
 
 
@@ -64,10 +65,9 @@ class Effort:
         """Those in one batch, where each needs trajectories of its own."""
         return self.afford(64, 8, 10)
 
-    @property
-    def nested_experiments(self) -> int:
-        """Those in one batch, where only the truths need trajectories."""
-        return self.afford(512, 32, 50)
+    def nested_experiments(self, compared: int) -> int:
+        """Those in one batch, where only the truths need trajectories. Each is `compared` with so many numbers."""
+        return min(self.afford(512, 32, 50), 2 ** int(math.log2(max(_BATCH_COMPARISONS / max(compared, 1), 128))))
 
     # Chains and samplers. A move costs a trajectory with its sensitivities, and about eight without.
 
