@@ -3,8 +3,9 @@ BIN := .venv/bin
 READY := .venv/.installed
 LOWEST ?= build/lowest
 TESTS ?= tests
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo julia test test-lowest lint benchmark
+.PHONY: demo julia test test-slow test-lowest lint benchmark
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -18,7 +19,10 @@ julia: $(READY)
 	$(BIN)/pyoed setup
 
 test: lint
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-slow: $(READY)
+	$(PYTEST) -m slow
 
 # The oldest release of each direct dependency that pyproject.toml allows and that has a wheel, which petab lacks.
 $(LOWEST)/.installed: pyproject.toml

@@ -36,6 +36,7 @@ def test_a_pages_examples_run(name):
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_the_gallery_beats_even_spacing(path, tmp_path, monkeypatch):
     monkeypatch.setattr(pyoed, "optimize", partial(pyoed.optimize, starts=1))
     made = runpy.run_path(str(path), run_name="__main__")

@@ -27,6 +27,7 @@ def negative(sigma):
 
 
 @pytest.mark.parametrize("sigma", [0.05, 0.5])
+@pytest.mark.slow
 def test_a_yes_or_no(sigma):
     truth = stats.norm(0, np.hypot(1, sigma)).entropy() - entropy(negative(sigma))
     assert gain(lambda p: np.where(p.a > 0, 1.0, 0.0), sigma).value == pytest.approx(truth, abs=0.03)

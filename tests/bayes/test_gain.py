@@ -48,6 +48,7 @@ def test_the_stated_error_covers_the_truth():
     assert errors.std() > 0.5  # and is not simply inflated
 
 
+@pytest.mark.slow
 def test_more_is_drawn_until_the_precision_is_met():
     problem, matrix = linear(2, 1.0)
     coarse, fine = (pyoed.information_gain(problem, everything(problem), precision=each) for each in (0.05, 0.002))

@@ -101,6 +101,7 @@ def test_a_failed_factorisation_is_explained():
         np.linalg.cholesky(-np.eye(2))
 
 
+@pytest.mark.slow
 def test_a_small_gain_about_a_target_among_many_precise_readings():
     """It is the difference of two gains of 30 nats, whose noise has to cancel."""
     case = sloppy(16, 10, 0.003, seed=2, targets=1)
@@ -108,6 +109,7 @@ def test_a_small_gain_about_a_target_among_many_precise_readings():
     assert_covers(gain, case.gain, 0.025)
 
 
+@pytest.mark.slow
 def test_a_target_whose_density_has_a_pole():
     """The score of a square is steep near zero, where the linearised model says little about it."""
     case = blocks("square", 2, "gaussian", 0.8, targets=1)

@@ -82,6 +82,7 @@ def test_fit_gives_each_models_least_squares():
 
 
 @pytest.mark.filterwarnings("ignore:Sampling leaves", "ignore:In model")
+@pytest.mark.slow
 def test_a_curved_ridge_gets_an_honest_error():
     """One sharp reading of a + b**2, against one of a. Chains sample the first, whose evidence is one integral."""
     prior, sensors = pyoed.Prior.normal({"a": 0, "b": 0}, sd=1), {"y": pyoed.Sensor("y", 1e-3)}

@@ -100,6 +100,7 @@ def test_update_says_when_nothing_fits_and_when_nothing_is_uncertain():
         pyoed.update(problem.replace(prior={"a": 1}), design, reading(1.0))
 
 
+@pytest.mark.slow
 def test_intervals_cover_simulated_truths_at_the_stated_rate():
     problem = tank()
     design, inside = pyoed.even_design(problem), []
@@ -110,6 +111,7 @@ def test_intervals_cover_simulated_truths_at_the_stated_rate():
     np.testing.assert_allclose(np.mean(inside, axis=0), 0.8, atol=0.1)
 
 
+@pytest.mark.slow
 def test_a_second_design_from_the_posterior_teaches_more_than_a_repeat():
     problem = pyoed.examples.load("oscillator-even", times=np.linspace(0.25, 10, 40), budget=3)
     first, gains = pyoed.optimize(problem, starts=2), []

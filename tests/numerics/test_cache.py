@@ -29,6 +29,7 @@ def cache_hits(process):
     return int(hits)
 
 
+@pytest.mark.slow
 def test_processes_fill_share_and_outlive_a_cache(tmp_path):
     for process in [start(tmp_path), start(tmp_path)]:
         cache_hits(process)

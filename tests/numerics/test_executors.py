@@ -53,6 +53,7 @@ class Saboteur:
         return self.executor.submit(task)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_that_loses_a_worker(alone, tmp_path):
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": str(tmp_path)}
     with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:

@@ -8,6 +8,7 @@ import pyoed
 from pyoed.cli import main
 
 
+@pytest.mark.slow
 def test_the_quick_mode_writes_the_whole_study(tmp_path, monkeypatch):
     monkeypatch.setattr(pyoed.examples, "NAMES", ("oscillator-uneven", "lotka-lognormal"))
     assert main(["reproduce", "--quick", "--out", str(tmp_path)]) == 0

@@ -109,6 +109,7 @@ def test_a_narrow_corridor_is_found():
 
 
 @pytest.mark.parametrize("probability", [0.95, 0.96])
+@pytest.mark.slow
 def test_two_limits_that_leave_little_room(probability):
     """The steady state f / k stays within [2, 7] for at most 96.3% of the prior."""
     model = pyoed.Model(lambda t, x, u, p: [u.f - p.k * x.c], {"c": 3}, ["k"], ["f"])

@@ -29,6 +29,7 @@ def test_the_reactor_of_pyomo_doe():
     assert result.value / np.log(10) > 19.43
 
 
+@pytest.mark.slow
 def test_pharmacokinetic_sampling():
     problem = problems.pharmacokinetics()
     result = pyoed.optimize(problem, starts=2)
