@@ -143,8 +143,7 @@ class Estimator:
             rise = now - before
             if not rise.mean() > max(self.settings.gap, 2 * rise.std() / np.sqrt(len(rise) - 1)):
                 break
-            fine = blurred(_BLUR_STEP**-turn)
-            if turn > _BLUR_TURNS or (finer := self._choose(fine.joint)) is None:
+            if turn > _BLUR_TURNS or (finer := self._choose((fine := blurred(_BLUR_STEP**-turn)).joint)) is None:
                 self.constant, self.doubt = self.constant + rise.mean(), self.doubt + rise.mean()  # as at a spike
                 break
             joint, self.constant, self.doubt = finer, fine.constant, fine.doubt

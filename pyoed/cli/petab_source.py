@@ -46,8 +46,9 @@ class PEtab(Source):
         self.offer, self._cautions = Offer(study.contents, wishes), list[str]()
         self.prior = Prior.from_samples([dict.fromkeys(study.nominal, 1.0)])  # a stand-in
         self.draft, self._has_posterior = self.offer.problem(self.prior), False
-        protocols = (options.problem.parent.parent / name for name in PROTOCOLS if is_marked(options.problem))
-        for path in (path for path in protocols if path.is_file() and not is_unused(path) and study.contents.empty):
+        is_unfilled = study.contents.empty and is_marked(options.problem)
+        protocols = [options.problem.parent.parent / name for name in PROTOCOLS if is_unfilled]
+        for path in (path for path in protocols if path.is_file() and not is_unused(path)):
             raise InputError(
                 f"{path} has been filled in, but {study.contents.empty} reading(s) have no value in the PEtab tables, "
                 "which alone are read. Copy the values into measurements.tsv, and remove the rows that have none."
