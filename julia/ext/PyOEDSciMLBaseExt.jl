@@ -57,10 +57,14 @@ function find_places(p, parameters, controls)
     known, names = known_places(p), (names_of(parameters)..., names_of(controls)...)
     in_order = !(p isa NamedTuple) && !all(in(known), names)
     if in_order && !all(group -> group isa NamedTuple || isempty(names_of(group)), (parameters, controls))
-        length(names) == count(place -> place isa Int, known) &&
-            !any(group -> group isa NamedTuple, (parameters, controls)) ||
+        entries, by_place = count(place -> place isa Int, known), "as in parameters = (a = 1, b = 3)"
+        entries > 0 ||
+            refuse("p is a $(nameof(typeof(p))). It must be a number, or a tuple, named tuple or array of numbers.")
+        any(group -> group isa NamedTuple && !isempty(group), (parameters, controls)) &&
+            refuse("Give both parameters and controls their places in p, $by_place, or list the names of both.")
+        length(names) == entries ||
             refuse(
-                "p must be a named tuple, or a number, tuple or array with an entry for each of $(listed(names)) in this order. Else give each name its place, as in parameters = (a = 1, b = 3).",
+                "p has length $entries, but parameters and controls name $(length(names)): $(listed(names)). Name every entry in order, or give each name its place, $by_place.",
             )
         return NamedTuple{names}(Tuple(eachindex(names)))
     end

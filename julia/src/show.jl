@@ -47,14 +47,25 @@ function Base.show(io::IO, ::MIME"text/plain", design::Design)
     return length(design.schedule) > 40 ? print(io, "\n  ⋮") : nothing
 end
 
-Base.show(io::IO, result::Result) = print(io, result.criterion, " = ", brief(result.value), ", ", result.status)
+function Base.show(io::IO, result::Result)
+    return print(
+        io,
+        result.criterion,
+        result.at_least ? " is at least " : " = ",
+        brief(result.value),
+        ", ",
+        result.status,
+    )
+end
 
 function Base.show(io::IO, mime::MIME"text/plain", result::Result)
     println(io, result)
     return show(io, mime, result.design)
 end
 
-function Base.show(io::IO, (; value, stderr, lower, upper)::InformationGain)
+function Base.show(io::IO, gain::InformationGain)
+    (; value, stderr, lower, upper) = gain
+    is_lower_bound(gain) && return print(io, "EIG is at least $(brief(lower)) nats")
     print(io, "EIG = $(brief(value)) ± $(round(stderr; sigdigits = 2)) nats, ")
     return print(io, "bounds $(brief(lower)) to $(brief(upper))")
 end

@@ -16,6 +16,7 @@
     @test score(problem, Design((;), []), Tilt()) == information_gain(problem, Design((;), [])).value == 0
     short = @test_logs (:warn, r"stay apart") information_gain(problem, design; outer = 256, inner = 1)
     @test short.value == short.lower < gain < short.value + 2 * short.stderr
+    @test startswith(repr(short), "EIG is at least") && startswith(repr(first(estimates)), "EIG = ")
 end
 
 @testset "gradients of $criterion" for criterion in CRITERIA

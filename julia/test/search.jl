@@ -53,8 +53,10 @@ end
     @test result.value == score(problem, result.design, EIG())
     @test optimize(problem, EIG()).design == result.design
     precise = linear(; sensors = (; y = Sensor(:x; sigma = 1.0e-3)))
-    design = (@test_logs (:warn, r"stay apart") optimize(precise, EIG())).design
-    @test score(precise, design, Linearised()) ≈ optimize(precise, Linearised()).value atol = 1.0e-3
+    bounded = @test_logs (:warn, r"stay apart: it is at least") optimize(precise, EIG())
+    @test bounded.at_least && occursin("is at least", repr(bounded)) && !result.at_least
+    @test bounded.value < score(precise, bounded.design, Linearised())
+    @test score(precise, bounded.design, Linearised()) ≈ optimize(precise, Linearised()).value atol = 1.0e-3
     @test is_feasible(tank(), optimize(tank(), EIG(; draws = 128); starts = 4).design)
     @test optimize(paper_case("lotka-mixture"), EIG()).value > 2.3 # the surrogates reach about 2
 end

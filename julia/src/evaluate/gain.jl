@@ -3,13 +3,14 @@
 const REPLICATES = 16 # independent ones, whose spread is the sampling error
 const ROUGH_ERROR = 3.0e-3 # of the noise: the relative tolerance of a gain's trajectories, times the size of the readings
 const ROUGHEST = 3.0e-4
+const UNRESOLVED = 1.0 # nats between the bounds, past which only the lower one tells anything
 
 """
     InformationGain
 
 An estimate in nats: `value`, its `stderr`, and `lower` and `upper`, whose means bound the true gain.
-`value` lies midway between them, or is `lower` where they are more than a nat apart. The standard error counts half
-the gap.
+`value` lies midway between them. Where they are more than a nat apart it is `lower`, and is shown as "at least".
+The standard error counts half the gap.
 """
 struct InformationGain
     value::Float64
@@ -17,6 +18,8 @@ struct InformationGain
     lower::Float64
     upper::Float64
 end
+
+is_lower_bound(gain::InformationGain) = gain.upper - gain.lower > UNRESOLVED
 
 """
     information_gain(problem, design; outer = 4096, inner = 4096, seed = 0) -> InformationGain
@@ -43,9 +46,16 @@ function information_gain(problem::Problem, design::Design; outer = 4096, inner 
         for _ in 1:REPLICATES
     ]
     lower, upper = mean(first, bounds), mean(last, bounds)
-    value = upper - lower > 1 ? lower : (lower + upper) / 2
-    upper - lower > 0.1 && @warn "The bounds on the gain stay apart. Trust the lower one, or raise inner." lower upper
-    return InformationGain(value, hypot(std(first.(bounds)) / sqrt(REPLICATES), (upper - lower) / 2), lower, upper)
+    value = upper - lower > UNRESOLVED ? lower : (lower + upper) / 2
+    gain = InformationGain(value, hypot(std(first.(bounds)) / sqrt(REPLICATES), (upper - lower) / 2), lower, upper)
+    upper - lower > 0.1 && @warn gap_note(gain, inner)
+    return gain
+end
+
+function gap_note(gain::InformationGain, inner)
+    is_lower_bound(gain) ||
+        return "The bounds on the gain stay apart, at $(brief(gain.lower)) and $(brief(gain.upper)) nats. A larger `inner` in information_gain brings them together."
+    return "The bounds on the gain stay apart: it is at least $(brief(gain.lower)) nats, and may be far more, since $inner inner draws resolve at most $(brief(log(inner + 1))). Raise `inner` in information_gain, or compare such designs by Linearised(). Python's pyoed estimates gains of any size."
 end
 
 score(problem::Problem, design::Design, ::EIG) = information_gain(problem, design).value

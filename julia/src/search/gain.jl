@@ -152,5 +152,6 @@ function optimize(problem::Problem, criterion::EIG; starts = nothing, seed = 0)
     end
     best = first(contest.plans)
     design = Design(problem, best.controls, as_weights(problem, best.picks))
-    return Result(design, design, criterion, score(problem, design, criterion), stopped ? INTERRUPTED : best.status)
+    gain = information_gain(problem, design)
+    return Result(design, design, criterion, gain.value, stopped ? INTERRUPTED : best.status, is_lower_bound(gain))
 end

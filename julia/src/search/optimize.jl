@@ -9,7 +9,7 @@ const SHARPNESS = 100.0 # the least eigenvalue has kinks, so the search follows 
 
 The best `design` found, the `relaxed` optimum from which it was rounded, the `criterion`, its
 `value` at the design, and the [`Status`](@ref) of the search. `EIG()` relaxes nothing, so both
-designs are the same there.
+designs are the same there. `at_least` is true where a gain is too large to resolve, and `value` only bounds it.
 """
 struct Result
     design::Design
@@ -17,7 +17,10 @@ struct Result
     criterion::Criterion
     value::Float64
     status::Status
+    at_least::Bool
 end
+
+Result(design, relaxed, criterion, value, status) = Result(design, relaxed, criterion, value, status, false)
 
 solvable(spec::StageSpec, _, _) = spec
 
