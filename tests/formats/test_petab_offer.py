@@ -99,6 +99,13 @@ def test_the_defaults_follow_what_was_measured(tmp_path):
     )
 
 
+def test_candidate_times_that_no_experiment_can_use_are_named(tmp_path):
+    contents = pyoed.read_petab(write_petab(tmp_path, **STUDIES[1])).contents
+    with pytest.warns(pyoed.PyOEDWarning, match="times -2.0 lie before"):
+        offer = Offer(contents, Wishes(6, times=[-2, 0, 1]))
+    assert list(offer.problem(PRIOR).parts["next_a"].times) == [0, 1]
+
+
 def test_the_shortlist_keeps_the_experiments_that_the_parameter_moves_most(tmp_path):
     rows = " | ".join(f"y {name} 9 1" for name in "abcd")
     tables = {"condition": "conditionId feed | a 1 | b 9 | c 0 | d 5"}

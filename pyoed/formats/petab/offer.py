@@ -1,6 +1,7 @@
 """What the next experiments of a study may be: their conditions, observables and times."""
 
 import math
+import warnings
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -9,7 +10,7 @@ from statistics import median
 import numpy as np
 
 from pyoed.arrays import Array
-from pyoed.errors import InputError
+from pyoed.errors import InputError, PyOEDWarning
 from pyoed.formats.petab.assembly import Assembly
 from pyoed.formats.petab.contents import Contents
 from pyoed.formats.petab.courses import Course
@@ -67,6 +68,9 @@ class Offer:
         self.varied = {name: assembly.control_of[own] for name, own in ids.items()}
         self._ranges = {self.varied[name]: Control(*self._range(name, own)) for name, own in ids.items()}
         self._times = {name: self._candidate_times(base) for name, base in self.bases.items()}
+        if early := sorted(set(wishes.times or ()).difference(*self._times.values())):
+            text = f"The candidate times {listed(map(float, early))} lie before every experiment starts."
+            warnings.warn(f"{text} They are left out.", PyOEDWarning, stacklevel=2)
         self.examples, self._sensors = self._choose_sensors()
         self._readouts = {
             name: Readout.of(contents.observables[each.observable], each.overrides)
