@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+USABLE := .venv/.usable
 READY := .venv/.installed
 LOWEST ?= build/lowest
 TESTS ?= tests
@@ -7,15 +8,21 @@ PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --m
 
 .PHONY: demo julia test test-slow test-lowest lint benchmark
 
+# pyoed alone, without the extras and the tools of development.
+$(USABLE): pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
 $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
-	touch $@
+	touch $@ $(USABLE)
 
-demo: $(READY)
+demo: $(USABLE)
 	$(BIN)/pyoed demo
 
-julia: $(READY)
+julia: $(USABLE)
 	$(BIN)/pyoed setup
 
 test: lint
