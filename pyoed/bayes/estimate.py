@@ -30,6 +30,7 @@ _NEAR = 3.0  # nats past the logarithm of the draws, up to which they shorten a 
 _THRIFTY_GAP = 0.2  # the whole error is about least with it, where few chains can be afforded
 _NOVELTY = 0.12  # if the last start finds a new mode more often, there are too many to count
 _BLUR_STEP, _BLUR_TURNS = 3.0, 3  # by which, and how often at most, a target's blur shrinks
+_CHAINS_BLUR = 0.02  # of the usual one
 _BLUR_PILOT = range(2**20, 2**20 + 8)  # batches that no estimate reaches
 _RELATIVE_GAP = 0.004  # between the bounds of a large gain, that is as good as none
 
@@ -120,35 +121,48 @@ class Estimator:
         prior, readings = self._use_density("A target"), self.readings
         draws = Draws.of(prior, self.sizes.inner_draws, self.trials.rng(INNER))
         blurred = partial(blurs, readings, self._exact, prior, draws, self.sizes.linearised_draws)
-        alone, joint, self.constant, self.doubt, self.flat, tied = blurred()
-        terms = [(1, self._choose(alone, "auto" if self.settings.method == "chains" else None) or self._path(alone))]
-        if (plain := self._choose(readings)) and (both := self._choose(joint)):
-            return [*terms, (1, plain), (-1, both if tied else self._sharpened(both, blurred))]
+        alone, joint, self.constant, self.doubt, self.flat, _ = blurred()
+        before = self._choose(alone, "auto" if self.settings.method == "chains" else None) or self._path(alone)
+        if (plain := self._choose(readings)) and (after := self._choose(joint)):
+            if self.flat < 1:
+                before, after = self._sharpened(before, after, blurred)
+            return [(1, before), (1, plain), (-1, after)]
+        # No pilot of chains could tell whether a finer blur is needed, and the levels that it adds add little error.
+        fine = blurred(_CHAINS_BLUR)
+        if finer := self._choose(fine.alone, "auto") if fine.tied else before:
+            before, joint, self.constant, self.doubt = finer, fine.joint, fine.constant, fine.doubt
         given = TargetPath(self.trials, joint, *self._anchor_table(joint), len(readings.columns))
         if not given.splits(24):
-            return [*terms, (-1, given)]
+            return [(1, before), (-1, given)]
         self._twin = whole = self._path(readings)
-        return [*terms, (1, whole), (-1, self._path(joint, given.pace_beside(whole.faint)))]
+        return [(1, before), (1, whole), (-1, self._path(joint, given.pace_beside(whole.faint)))]
 
-    def _sharpened(self, joint: Term, blurred: Callable[[float], Blurs]) -> Term:
-        """The `joint` term, under a blur so fine that a coarser one gives the same gain."""
+    def _sharpened(self, alone: Term, joint: Term, blurred: Callable[[float], Blurs]) -> tuple[Term, Term]:
+        """The terms `alone` and `joint`, under a blur so fine that a coarser one gives the same gain."""
 
-        def pilot(term: Term, constant: float) -> Array:
-            return constant - term.means(_BLUR_PILOT, self.sizes.sampled_experiments)[:, 1]
+        def terms(blur: Blurs) -> tuple[Term, Term] | None:
+            before = self._choose(blur.alone) if blur.tied else alone
+            return (before, after) if before and (after := self._choose(blur.joint)) else None
 
-        if (rival := self._choose((coarse := blurred(_BLUR_STEP)).joint)) is None:
-            return joint
-        before, now = pilot(rival, coarse.constant), pilot(joint, self.constant)
+        def pilot(before: Term, after: Term, constant: float) -> Array:
+            count = self.sizes.sampled_experiments
+            shared = before.means(_BLUR_PILOT, count)[:, 1] if coarse.tied else 0
+            return constant + shared - after.means(_BLUR_PILOT, count)[:, 1]
+
+        if (rivals := terms(coarse := blurred(_BLUR_STEP))) is None:
+            return alone, joint
+        kept = alone, joint
+        last, now = pilot(*rivals, coarse.constant), pilot(*kept, self.constant)
         for turn in range(1, _BLUR_TURNS + 2):
-            rise = now - before
+            rise = now - last
             if not rise.mean() > max(self.settings.gap, 2 * rise.std() / np.sqrt(len(rise) - 1)):
                 break
-            if turn > _BLUR_TURNS or (finer := self._choose((fine := blurred(_BLUR_STEP**-turn)).joint)) is None:
+            if turn > _BLUR_TURNS or (finer := terms(fine := blurred(_BLUR_STEP**-turn))) is None:
                 self.constant, self.doubt = self.constant + rise.mean(), self.doubt + rise.mean()  # as at a spike
                 break
-            joint, self.constant, self.doubt = finer, fine.constant, fine.doubt
-            before, now = now, pilot(joint, self.constant)
-        return joint
+            kept, self.constant, self.doubt = finer, fine.constant, fine.doubt
+            last, now = now, pilot(*kept, self.constant)
+        return kept
 
     def _table(self, experiment: Experiment, count: int) -> tuple[Draws, Array, Array | None]:
         """Inner draws, their rows and, if they are the whole of a discrete prior, their masses."""

@@ -150,16 +150,22 @@ class Fading:
         first, second, stiff_first, stiff_second, linear, hazards = (
             np.stack(part, axis=1) for part in zip(*records, strict=True)
         )
-        count, rest = len(records), _skew(second[:, :, self._counts[self.rows]])
+        rest = _skew(second[:, :, self._counts[self.rows]])
         if hazards.any():
             rest += _jackknifed(_crossing, first, second, hazards)
         products = (first - first[:, :1]) @ (second - second[:, :1]).mT
         own = np.einsum("jii->ji", products) - linear
         halves = (own[:, :, None] + own[:, None, :]) / 2 - products  # half the product of each pair's differences
-        halves += stiff_first @ stiff_second.mT
-        lags = np.abs(np.arange(count)[:, None] - np.arange(count))
-        far, near = lags >= count / 3, (lags >= count / 6) & (lags < count / 3)
-        return halves[:, far].mean(axis=1) + rest, halves[:, near].mean(axis=1) + rest
+        far, near = by_lag(halves + stiff_first @ stiff_second.mT)
+        return far + rest, near + rest
+
+
+def by_lag(pairs: Array) -> tuple[Array, Array]:
+    """The means of `pairs` [chains, points, points] over points that are far apart, and half as far."""
+    count = pairs.shape[1]
+    lags = np.abs(np.arange(count)[:, None] - np.arange(count))
+    far, near = lags >= count / 3, (lags >= count / 6) & (lags < count / 3)
+    return pairs[:, far].mean(axis=1), pairs[:, near].mean(axis=1)
 
 
 def _jackknifed(estimate: Callable[..., Array], *parts: Array) -> Array:

@@ -47,6 +47,10 @@ class Path:
     A row with a `pace` [rows] below one starts to fade later, and at zero never.
     """
 
+    # What a chain has still to find, as the lower bound, the value and the upper bound, over what the second half of
+    # its lag found.
+    _STILL = (0.0, 0.4, 1.2)
+
     def __init__(
         self, trials: Trials, experiment: Experiment, draws: Draws, table: Array, gap: Gap, pace: Array | None = None
     ) -> None:
@@ -102,9 +106,8 @@ class Path:
     def means(self, batches: Sequence[int], count: int) -> Array:
         ends = np.array([self._ends(index, PLAIN_RUNS * count) for index in batches])
         far, near = (part.reshape(len(batches), count).mean(axis=1) for part in self._excess(batches, count))
-        # What a chain has still to find is about what the second half of its lag found.
         unseen = _UNSEEN * np.abs(ends[:, 1]) + 0.003
-        return ends + far[:, None] + np.outer(far - near, [0, 0.4, 1.2]) + np.outer(unseen, [-1, 0, 1])
+        return ends + far[:, None] + np.outer(far - near, self._STILL) + np.outer(unseen, [-1, 0, 1])
 
     def _linear_fall(self, normals: Array, rows: Array, slopes: Array, taken: Mask) -> Array:
         """What the linearised model loses along the path, for each of some truths."""
@@ -192,7 +195,9 @@ class Path:
         recorder, turn, moves = self._recorder(target, levels), 0, _TUNING
         recorder.add(points)
         while (turn := turn + 1) <= moves:
-            steps = tuned(steps, nearness @ chains.move(steps), min(4 / turn, 1))
+            moved = chains.move(steps)
+            recorder.travelled += steps * moved
+            steps = tuned(steps, nearness @ moved, min(4 / turn, 1))
             if turn == _TUNING:
                 moves = int(self.travel / np.clip(np.quantile(steps, 0.25), 0.3, 0.45))
             if turn % max(moves // _RECORDS, 2) == 0:
@@ -208,6 +213,7 @@ class Recorder:
 
     def __init__(self, fading: Fading, target: Posteriors, levels: Array) -> None:
         self.fading, self.target, self.levels, self.records = fading, target, levels, list[Record]()
+        self.travelled = np.zeros(len(levels))  # the angles of each chain's moves, summed
 
     def add(self, points: Points) -> None:
         self.records.append(self.fading.record(self.target, self.levels, points))

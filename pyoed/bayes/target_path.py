@@ -6,7 +6,7 @@ import numpy as np
 
 from pyoed.arrays import Array, Mask
 from pyoed.bayes.experiment import Draws, Experiment, Trials
-from pyoed.bayes.fading import Fading
+from pyoed.bayes.fading import Fading, by_lag
 from pyoed.bayes.manifold import Chains, Points, Posteriors, locate, tuned
 from pyoed.bayes.modes import modes_from, rival_starts
 from pyoed.bayes.nested import Nested
@@ -14,11 +14,15 @@ from pyoed.bayes.path import Gap, Path, Recorder
 from pyoed.bayes.terms import PILOT
 
 _STIFF = 32  # as in `fading`
+_MIXED = 13.0  # the angle after which a chain's far points are independent in the stiff directions
+_BENT = 0.05  # the spread of the log volume of the linearised posterior, along a chain
 _LEFT = 3.0  # the nats that the targets' reading may keep at the end of a path on which all else fades
 
 
 class TargetPath(Path):
     """The first `given` rows stay as they are. The path ends where the others tell nothing."""
+
+    _STILL = (-0.25, 0.15, 1.0)  # a chain need only cross the blur, which it does sooner than a whole posterior
 
     def __init__(self, trials: Trials, experiment: Experiment, draws: Draws, table: Array, given: int) -> None:
         self.given, self._spread = given, table[:, given:].std(axis=0)
@@ -39,10 +43,13 @@ class TargetPath(Path):
         return super()._linear_fall(normals, rows, slopes, taken) + np.minimum(end - without, most)
 
     def _level_shares(self, normals: Array, rows: Array, slopes: Array) -> Array:
-        """The linearised model misses most where the blur passes the width of a chain's own posterior."""
+        """The linearised model misses most where the blur passes the width of a chain's own posterior.
+
+        Below that it misses only at an edge, in a share of the runs that falls with the root of the blur.
+        """
         gains = [self.fading.linear_gains(level, normals, rows, slopes, np.array(True))[0] for level in self._levels]
         rates = np.clip(np.nan_to_num(-np.diff(gains, axis=0).T) / (self._levels[1] * len(self._spread)), 1e-12, 1)
-        spread = np.sqrt(rates) * (1.15 - rates)
+        spread = np.sqrt(rates) * (1 - rates + 0.25 * (1 - rates + 1e-6) ** (1 / 8))
         return 0.75 * spread / spread.sum(axis=1, keepdims=True) + 0.25 / rates.shape[1]
 
     def _recorder(self, target: Posteriors, levels: Array) -> Recorder:
@@ -81,19 +88,25 @@ class _TargetRecorder(Recorder):
     """The targets swing with the stiff readings, whose scores have a mean of zero and so cancel much of the noise.
 
     That mean is lost under a factor that varies over the posterior, so each chain uses its mean factor throughout.
+    It is also lost at a fold, where the posterior's width changes within one width. A chain whose width varies, and
+    which has travelled far enough to mix, therefore measures the mean itself.
     """
 
     def __init__(self, fading: Fading, target: Posteriors, levels: Array) -> None:
         super().__init__(fading, target, levels)
-        self._factors, self._pulls = np.zeros(()), list[Array]()
+        self._factors, self._pulls, self._volumes = np.zeros(()), list[Array](), list[Array]()
 
     def add(self, points: Points) -> None:
         super().add(points)
         bottom = points.tangent[:, points.normals.shape[1] :]
         self._factors = self._factors + bottom[:, self.fading.rows] @ bottom.mT
         self._pulls.append(bottom @ (np.linalg.matrix_power(bottom.mT @ bottom, _STIFF) @ points.pull[:, :, None]))
+        self._volumes.append(points.fit - (points.normals**2).sum(axis=1) / 2 - points.height)
 
     def excess(self) -> tuple[Array, Array]:
-        swings = ((self._factors @ pull)[:, :, 0] / len(self._pulls) for pull in self._pulls)
+        swings = np.array([(self._factors @ pull)[:, :, 0] / len(self._pulls) for pull in self._pulls])
         pairs = zip(self.records, swings, strict=True)
-        return self.fading.excess([record._replace(stiff_first=swing, stiff_second=swing) for record, swing in pairs])
+        far, near = self.fading.excess([record._replace(stiff_first=own, stiff_second=own) for record, own in pairs])
+        measured = (self.travelled > _MIXED) & (np.std(self._volumes, axis=0) > _BENT)
+        squared_mean = np.where(measured, by_lag(np.einsum("ijk,ljk->jil", swings, swings))[0], 0)
+        return far - squared_mean, near - squared_mean

@@ -9,7 +9,7 @@ Each term is an ordinary estimate. The blur is a fraction of the posterior's wid
 added back from the linearised model. The middle term takes a wider blur where its draws need one.
 Where chains are needed, the first and last terms are estimated as one: the gain of the blurred reading given y.
 Where a posterior has a sharp edge, the linearised model misses what the blur hides. A pilot with a coarser blur shows
-that, and the blur then shrinks until the estimate stands.
+that, and the blur then shrinks until the estimate stands. Chains take a far finer blur from the start.
 A value that holds a share of the prior, as a yes or a no does, loses nothing to the blur.
 """
 
@@ -31,6 +31,7 @@ from pyoed.simulation.targets import target_jacobian, target_values
 _BLUR = 0.2
 _DRAWS_IN_BLUR = 50  # about as many of the prior's draws lie within the wide blur of each other
 _EDGES = 0.5  # the nats that the two edges of a gap may add, for a blur as wide as the prior
+_FINEST = 1e-6  # no `factor` takes a blur below this share of the prior's width, where rounding would spoil it
 _NARROWEST = 100.0  # the blur's variance shrinks by at most this to suit narrow posteriors
 
 
@@ -72,7 +73,7 @@ class Blurs(NamedTuple):
     constant: float
     doubt: float  # about the constant
     flat: float = 0.0  # the share of the prior on which the target does not move with the parameters
-    tied: bool = True  # whether the two blurs must stay alike, so that what they add at the prior's own edges cancels
+    tied: bool = True  # whether both blurs shrink together, so that what they add at the prior's own edges cancels
 
 
 def blurs(
@@ -80,7 +81,7 @@ def blurs(
 ) -> Blurs:
     """`exact` is the noise without its floor. What the blur hides comes from the first `linearised` draws.
 
-    `factor` scales the blur of the joint reading.
+    `factor` scales the blur of the joint reading, or both blurs where they are tied.
     """
     values = target_values(readings.simulator, draws.nodes)
     scores, size = Scores(values), values.shape[1]
@@ -119,16 +120,18 @@ def blurs(
     if scores.has_gaps:  # the blur must be small beside each cluster
         prior_root = _joined_root(slopes[:, -size:], 1e-14 * prior_root)
         spread = prior_root[np.argsort(_volume(prior_root))[len(prior_root) // 4]]
-    wide, narrow = narrow if flat else _joined_root(narrow, share * spread), factor * narrow
+    factor = max(factor, min(_FINEST / np.linalg.svd(narrow, compute_uv=False)[-1], 1))
+    tied, wide = bool(flat or scores.has_gaps), narrow if flat else _joined_root(narrow, share * spread)
+    wide, narrow = factor * wide if tied else wide, factor * narrow
 
     hidden = _volume(_joined_root(roots, narrow)) - _volume(after(exact))
     correction = hidden.mean() - np.mean(_volume(_joined_root(prior_root, wide)) - _volume(prior_root))
     unsure = np.minimum(hidden, 0.5 * size)  # beyond this, the posterior is so narrow that it is nearly Gaussian
     doubt = unsure.mean() / 4 + (hidden - unsure).mean() / 20 + hidden.std() / np.sqrt(len(hidden))
-    doubt += scores.has_gaps * _EDGES * share
+    doubt += scores.has_gaps * _EDGES * share * min(factor, 1)
     alone, joint = Blurred(readings, scores, wide, alone=True), Blurred(readings, scores, narrow, alone=False)
     constant = (1 - flat) * float(correction + _volume(wide) - _volume(narrow))
-    return Blurs(alone, joint, constant, float(doubt) + 0.1 * flat * (1 - flat), flat, bool(flat or scores.has_gaps))
+    return Blurs(alone, joint, constant, float(doubt) + 0.1 * flat * (1 - flat), flat, tied)
 
 
 def flat_share(values: Array) -> float:
