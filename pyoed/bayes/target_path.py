@@ -15,7 +15,7 @@ from pyoed.bayes.terms import PILOT
 
 _STIFF = 32  # as in `fading`
 _MIXED = 13.0  # the angle after which a chain's far points are independent in the stiff directions
-_BENT = 0.05  # the spread of the log volume of the linearised posterior, along a chain
+_BENT = 0.05  # the spread of the log volume of the targets' linearised posterior, along a chain
 _LEFT = 3.0  # the nats that the targets' reading may keep at the end of a path on which all else fades
 
 
@@ -88,7 +88,7 @@ class _TargetRecorder(Recorder):
     """The targets swing with the stiff readings, whose scores have a mean of zero and so cancel much of the noise.
 
     That mean is lost under a factor that varies over the posterior, so each chain uses its mean factor throughout.
-    It is also lost at a fold, where the posterior's width changes within one width. A chain whose width varies, and
+    It is also lost at a fold, where the targets' width changes within one width. A chain on which it varies, and
     which has travelled far enough to mix, therefore measures the mean itself.
     """
 
@@ -101,7 +101,8 @@ class _TargetRecorder(Recorder):
         bottom = points.tangent[:, points.normals.shape[1] :]
         self._factors = self._factors + bottom[:, self.fading.rows] @ bottom.mT
         self._pulls.append(bottom @ (np.linalg.matrix_power(bottom.mT @ bottom, _STIFF) @ points.pull[:, :, None]))
-        self._volumes.append(points.fit - (points.normals**2).sum(axis=1) / 2 - points.height)
+        own = bottom[:, self.fading.rows]
+        self._volumes.append(-np.linalg.slogdet(np.eye(own.shape[1]) - own @ own.mT)[1] / 2)
 
     def excess(self) -> tuple[Array, Array]:
         swings = np.array([(self._factors @ pull)[:, :, 0] / len(self._pulls) for pull in self._pulls])
