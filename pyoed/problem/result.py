@@ -111,7 +111,7 @@ class InformationGain:
         elif not notes and min(self.value - self.lower, self.upper - self.value) > max(0.05, 0.02 * self.lower):
             notes.append(
                 f"The bounds on the information gain stay apart, at {self.lower:.3g} and {self.upper:.3g} nats "
-                f"({self.method}). Trust the lower one; method='auto' with a smaller precision draws more."
+                f"({self.method}), so it is rough. The default method with a smaller precision may narrow them."
             )
         if self.left_out:
             notes.append(f"The model failed for {self.left_out} draws in the prior's far tails, which were left out.")
