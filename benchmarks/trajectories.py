@@ -26,6 +26,7 @@ from pyoed.arrays import Array
 from pyoed.simulation.simulator import Simulator
 
 DRAWS, COMPARED = 1024, 16
+NAMES = [name for name in networks.NAMES if name != "Crauste"]  # libroadrunner fails for half of its draws
 
 
 def cpu_seconds(function: Callable[[], Any]) -> float:
@@ -105,7 +106,7 @@ def compare(folder: str, name: str) -> Row:
 if __name__ == "__main__":
     roadrunner.Logger.setLevel(roadrunner.Logger.LOG_FATAL)
     table = (
-        pd.DataFrame([compare(sys.argv[1], name) for name in sys.argv[2:] or networks.NAMES])
+        pd.DataFrame([compare(sys.argv[1], name) for name in sys.argv[2:] or NAMES])
         .set_index("network")
         .astype(float)
     )
