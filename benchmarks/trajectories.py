@@ -26,7 +26,8 @@ from pyoed.arrays import Array
 from pyoed.simulation.simulator import Simulator
 
 DRAWS, COMPARED = 1024, 16
-NAMES = [name for name in networks.NAMES if name != "Crauste"]  # libroadrunner fails for half of its draws
+# libroadrunner fails for half of Crauste's draws, and SalazarCavazos takes longer than all the others together.
+NAMES = [name for name in networks.NAMES if name not in ("Crauste", "SalazarCavazos")]
 
 
 def cpu_seconds(function: Callable[[], Any]) -> float:

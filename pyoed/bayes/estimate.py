@@ -129,7 +129,7 @@ class Estimator:
             return [(1, before), (1, plain), (-1, after)]
         # No pilot of chains could tell whether a finer blur is needed, and the levels that it adds add little error.
         fine = blurred(_CHAINS_BLUR)
-        if finer := self._choose(fine.alone, "auto") if fine.tied else before:
+        if finer := (self._choose(fine.alone, "auto") if fine.tied else before):
             before, joint, self.constant, self.doubt = finer, fine.joint, fine.constant, fine.doubt
         given = TargetPath(self.trials, joint, *self._anchor_table(joint), len(readings.columns))
         if not given.splits(24):

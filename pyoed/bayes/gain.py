@@ -160,8 +160,7 @@ def _qualified(gain: InformationGain, estimator: Estimator) -> InformationGain:
     if estimator.paths and estimator.flat:
         notes.append(
             f"The target is flat over {estimator.flat:.0%} of the prior, and chains cross its steps poorly, so the "
-            "gain may be off by more than its error. "
-            + ("Try method='auto'." if estimator.settings.method == "chains" else "A smooth target has no such error.")
+            "gain may be off by more than its error. The default method avoids chains where it can."
         )
     if estimator.paths and not readings.simulator.problem.targets:
         path = estimator.paths[0]
