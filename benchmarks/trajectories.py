@@ -107,9 +107,7 @@ def compare(folder: str, name: str) -> Row:
 if __name__ == "__main__":
     roadrunner.Logger.setLevel(roadrunner.Logger.LOG_FATAL)
     table = (
-        pd.DataFrame([compare(sys.argv[1], name) for name in sys.argv[2:] or NAMES])
-        .set_index("network")
-        .astype(float)
+        pd.DataFrame([compare(sys.argv[1], name) for name in sys.argv[2:] or NAMES]).set_index("network").astype(float)
     )
     table.loc["median"] = table.median()
     print(table.to_string(float_format="{:.3g}".format))
