@@ -1,53 +1,15 @@
-"""The ODE model, its doses and its events."""
+"""The ODE model and its events."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-from numpy.typing import ArrayLike
-
-from pyoed.arrays import Array
-from pyoed.checks import as_mapping, as_names, as_number, as_vector
+from pyoed.checks import as_mapping, as_names, as_number
 from pyoed.errors import InputError, InputTypeError
 from pyoed.messages import unknown
+from pyoed.problem.dose import Dose as Dose  # pickles of earlier releases look for it here
 from pyoed.problem.routine import Routine
 from pyoed.problem.statement import Statement
 from pyoed.size_limits import check_size
-
-
-def _is_free(value: Any) -> bool:
-    """Whether a dose's argument is a control's name or a function, and so not known yet."""
-    return isinstance(value, str) or callable(value)
-
-
-class Dose(Statement):
-    """`amount` is added to `state` at `time`: at once, or at a constant rate over `duration`.
-
-    Each of the three is a number, the name of a control (so that it is designed), or a function `(u, p)` (so that
-    it may be uncertain). `time` may be a list, or a function that gives one. The amount and the duration take the
-    controls that are in force when the dose begins. A reading at the very time of a dose sees the dose. A
-    trajectory fails if its dose would come before the start.
-    """
-
-    def __init__(
-        self,
-        state: str,
-        time: ArrayLike | str | Callable[..., Any],
-        amount: float | str | Callable[..., Any],
-        duration: float | str | Callable[..., Any] = 0,
-    ) -> None:
-        if not isinstance(state, str):
-            raise InputTypeError(f"Write Dose(state, time, amount), with the state's name first; got {state!r}.")
-        self.state = state
-        self.time = time
-        listed: Any = list(time) if isinstance(time, list | tuple) else [time]
-        self.moments: list[Any] = [each for each in listed if _is_free(each)]
-        """The times that are designed or uncertain."""
-        fixed = [each for each in listed if not _is_free(each)] if self.moments else time
-        self.times: Array = as_vector("A dose's time", fixed, limit="doses")
-        """The times that are given as numbers."""
-        self.amount = amount if _is_free(amount) else as_number("A dose's amount", amount)
-        self.duration = duration if _is_free(duration) else as_number("A dose's duration", duration, least=0)
 
 
 class Event(Statement):
@@ -141,17 +103,7 @@ class Model(Statement):
 
     def _check_doses(self) -> None:
         for dose in self.doses:
-            if dose.state not in self.states:
-                raise InputError(f"In a dose: {unknown('state', dose.state, self.states)}")
-            given = [("amount", dose.amount), ("duration", dose.duration), *(("time", each) for each in dose.moments)]
-            for what, name in given:
-                if isinstance(name, str) and name not in self.controls:
-                    raise InputError(f"In a dose's {what}: {unknown('control', name, self.controls)}")
-            if np.any(dose.times < self.t0):
-                raise InputError(
-                    f"A dose's time must be at least {self.t0:g}, the start, got {dose.times.min():g}. "
-                    "Move it, or give the Model an earlier t0."
-                )
+            dose.check(self.states, self.controls, self.t0)
         count = sum(len(dose.times) + len(dose.moments) for dose in self.doses)
         check_size("doses", count, "Model them as a continuous input.")
 
