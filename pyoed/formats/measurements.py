@@ -64,7 +64,8 @@ def read_measurements(
     limits = {key: float(sensor.limits[place]) for key, (sensor, place) in outputs.items()}
     limits = {key: limit for key, limit in limits.items() if limit > -np.inf}
     paired = any(sensor.covariance is not None and sensor.is_vector for sensor, _ in outputs.values())
-    frame, table, time = find_measurements(source, options, problem.channels, problem.repeats, limits, paired)
+    binary = {label for (_, label), (sensor, _) in outputs.items() if sensor.family.binary}
+    frame, table, time = find_measurements(source, options, problem.channels, problem.repeats, limits, paired, binary)
     frame = placed(frame, table, time, problem)
     for row, label in frame["sensor"][frame.pop("summarised").to_numpy()].items():
         sensor, _ = outputs[key := (table.experiments[row], label)]

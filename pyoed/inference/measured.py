@@ -124,6 +124,11 @@ def _placed(problem: Problem, design: Design, data: pd.DataFrame) -> tuple[Layou
 def _check_support(data: pd.DataFrame, noise: Noise, channel: Indices) -> None:
     if (wrong := noise.by_family("impossible", data["value"].to_numpy(float), among=channel)).any():
         time, sensor, value = data.iloc[wrong.argmax()][["time", "sensor", "value"]]
+        if noise.family_of(channel[wrong.argmax()]).binary:
+            raise InputError(
+                f"{sensor!r} is a yes or no, but its value at t = {time:g} is {value:g}. Write 1 or 0, with a row for "
+                "each outcome, or state another noise for the sensor."
+            )
         raise InputError(
             f"{sensor!r} is a {type(noise.family_of(channel[wrong.argmax()])).__name__} count, but its value at "
             f"t = {time:g} is {value:g}. Give the raw counts, or state another noise for the sensor."

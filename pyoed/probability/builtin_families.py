@@ -1,4 +1,4 @@
-"""The Gaussian, Laplace, Student-t and Poisson families. `numerics/density.py` has their densities as SIMD code."""
+"""The built-in noise families. `numerics/density.py` has their densities as SIMD code, except Bernoulli's."""
 
 from dataclasses import dataclass
 
@@ -12,6 +12,9 @@ from pyoed.probability.family import LocationScale, NoiseFamily
 
 LEAST_INFORMATION = 1e-30
 """That of a count about a negative mean. Not zero, since sensitivities are recovered from their product with it."""
+LEAST_CHANCE = 1e-12
+CHANCE_SLACK = 1e-4
+"""By so much integration errors may take a probability past 0 or 1. Beyond, the output is not one."""
 
 
 @dataclass(frozen=True)
@@ -183,11 +186,64 @@ def rate(mean: Array) -> Array:
     return np.maximum(mean, 0) + LEAST_RATE
 
 
+@dataclass(frozen=True)
+class Bernoulli(NoiseFamily):
+    """A yes (1) with the `chance` of its mean, and else a no (0). The scale is the standard deviation √(p (1 - p))."""
+
+    discrete = binary = True
+
+    def squared_scale(self, mean: Array, stated: Array) -> Array:
+        return chance(mean) * chance(1 - mean)
+
+    def squared_scale_slope(self, mean: Array, stated: Array) -> Array:
+        return 0.5 - chance(mean)
+
+    def log_kernel(self, values: Array, mean: Array, scale: Array) -> Array:
+        return values * np.log(chance(mean)) + (1 - values) * np.log(chance(1 - mean))
+
+    def log_constant(self, values: Array) -> Array:
+        return np.zeros(values.shape)
+
+    def quantile(self, probability: Array) -> Array:
+        return special.ndtri(probability)
+
+    def sample(self, mean: Array, scale: Array, uniforms: Array, errors: Array) -> Array:
+        return np.where(np.isnan(mean), np.nan, uniforms > 1 - mean)
+
+    def influence(self, errors: Array) -> Array:
+        return errors
+
+    def score(self, values: Array, mean: Array, scale: Array) -> tuple[Array, Array]:
+        slope = values / chance(mean) - (1 - values) / chance(1 - mean)
+        return slope, np.zeros_like(slope)
+
+    def value_score(self, values: Array, mean: Array, scale: Array) -> Array:
+        return np.log(chance(mean) / chance(1 - mean)) + 0 * values
+
+    def normal_scores(self, values: Array, mean: Array, scale: Array) -> Array:
+        """Mid-quantile residuals. Their variance is below one, whereas that of deviance residuals may pass it."""
+        return np.where(values > 0.5, -special.ndtri(chance(mean) / 2), special.ndtri(chance(1 - mean) / 2))
+
+    def impossible(self, values: Array) -> Mask:
+        return (values != 0) & (values != 1)
+
+    def stabilise(self, mean: Array, offset: Array | float) -> tuple[Array, Array]:
+        """The arcsine transform, 2 arcsin √((p + offset) / (1 + 2 offset))."""
+        yes, no = np.sqrt(chance(mean) + offset), np.sqrt(chance(1 - mean) + offset)
+        return 2 * np.arctan2(yes, no), 1 / (yes * no)
+
+
+def chance(mean: Array) -> Array:
+    """A probability, kept off zero so that its logarithm and its information are finite."""
+    return np.where(mean < LEAST_CHANCE, LEAST_CHANCE, mean)
+
+
 NAMED: dict[str, tuple[NoiseFamily, bool]] = {
     "gaussian": (Gaussian(), False),
     "lognormal": (Gaussian(), True),
     "laplace": (Laplace(), False),
     "loglaplace": (Laplace(), True),
     "poisson": (Poisson(), False),
+    "bernoulli": (Bernoulli(), False),
 }
 """For each name that a sensor takes: the family, and whether it applies to the output's logarithm."""

@@ -32,6 +32,8 @@ class NoiseFamily(ABC):
     """
     counts: ClassVar = False
     """Whether thinning a value gives one of the same family with a lower mean, as for a Poisson count."""
+    binary: ClassVar = False
+    """Whether a value is a yes or a no, written 1 or 0, so that the mean is a probability."""
     gaussian: ClassVar = False
     """Whether outputs may have a covariance, and the mean of repeats is a sufficient statistic of the same family."""
     censorable: ClassVar = False

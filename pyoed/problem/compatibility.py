@@ -123,7 +123,7 @@ def _unlike_experiments(first: ResolvedExperiment, second: ResolvedExperiment) -
 def _unlike_sensors(first: Sensor, second: Sensor) -> str | None:
     if len(first.outputs) != len(second.outputs):
         return "number of outputs"
-    if first.is_logarithmic != second.is_logarithmic or first.family.discrete != second.family.discrete:
+    if len({(each.is_logarithmic, each.family.discrete, each.family.binary) for each in (first, second)}) > 1:
         return "kind of noise"
     if not _same(first.mixing, second.mixing):
         return "covariance"

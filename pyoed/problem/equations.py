@@ -34,6 +34,7 @@ class Equations:
     doses: Any  # [single doses, 3]: the time, the amount and the duration of each
     dose_index: Indices  # [single doses]: which of the model's `doses` each belongs to
     limited: Any  # the output of each constraint
+    intervals: Any = None  # [the model's doses]: `every`, or zero; None in pickles of earlier releases
 
     def __getstate__(self) -> dict[str, Any]:
         """The graphs only name their tables, so those are pickled beside them, and register when they are loaded."""
@@ -157,8 +158,8 @@ class _Tracer:
         pairs = zip(self.model.states, after, strict=True)
         return ca.vertcat(*(self.scalar(f"{what} {name!r}", value, "txup") for name, value in pairs))
 
-    def single_doses(self, dose: Dose) -> list[Any]:
-        """A row of time, amount and duration for each time of `dose`."""
+    def single_doses(self, dose: Dose) -> tuple[Any, Any]:
+        """[single doses, 3]: the time, the amount and the duration of each; and the interval, or zero."""
 
         def value(what: str, given: Any) -> Any:
             what = f"the {what} of the dose into {dose.state!r}"
@@ -166,17 +167,18 @@ class _Tracer:
                 self.call(what, given, "up") if callable(given) else self.u[given] if isinstance(given, str) else given
             )
 
-        times = list(dose.times)
+        times = list(dose.firsts)
         for found in (value("time", moment) for moment in dose.moments):
             times += list(found) if np.iterable(found) else [found]
-            check_size("doses", len(times), "Model them as a continuous input.")
-        amount, duration = (
+            check_size("doses", len(times) * dose.count, "Model them as a continuous input.")
+        amount, duration, every = (
             self.scalar(f"the {what} of the dose into {dose.state!r}", value(what, given))
-            for what, given in (("amount", dose.amount), ("duration", dose.duration))
+            for what, given in (("amount", dose.amount), ("duration", dose.duration), ("interval", dose.every or 0))
         )
-        return [
-            ca.horzcat(self.scalar(f"the time of the dose into {dose.state!r}", at), amount, duration) for at in times
-        ]
+        firsts = [self.scalar(f"the time of the dose into {dose.state!r}", at) for at in times]
+        later = every * ca.DM(np.arange(dose.count))
+        at = ca.vertcat(ca.SX(0, 1), *(first + later for first in firsts))
+        return ca.horzcat(at, ca.repmat(ca.horzcat(amount, duration), at.numel(), 1)), every
 
     def target(self, label: str, quantity: Quantity) -> Any:
         what = f"the target {label!r}"
@@ -200,7 +202,8 @@ def trace(
     rate = tracer.function(tracer.rates())
     initial = [tracer.scalar(f"the initial value of {name!r}", value, "up") for name, value in model.states.items()]
     doses = [tracer.single_doses(dose) for dose in model.doses]
-    check_size("doses", sum(map(len, doses)), "Model them as a continuous input.")
+    counts = [rows.size1() for rows, _ in doses]
+    check_size("doses", sum(counts), "Model them as a continuous input.")
     return Equations(
         rate=rate,
         initial=tracer.function(initial),
@@ -208,9 +211,10 @@ def trace(
         target=tracer.function([tracer.target(label, quantity) for label, quantity in targets.items()]),
         conditions=tracer.function([tracer.condition(*event) for event in events]),
         effects=tracer.function(ca.horzcat(ca.SX(len(initial), 0), *(tracer.effect(*event) for event in events))),
-        doses=tracer.function(ca.vertcat(ca.SX(0, 3), *(row for rows in doses for row in rows))),
-        dose_index=np.repeat(np.arange(len(doses)), [len(rows) for rows in doses]),
+        doses=tracer.function(ca.vertcat(ca.SX(0, 3), *(rows for rows, _ in doses))),
+        dose_index=np.repeat(np.arange(len(doses)), counts),
         limited=tracer.function([tracer.output(what, output) for what, output in limited]),
+        intervals=tracer.function([every for _, every in doses]),
     )
 
 

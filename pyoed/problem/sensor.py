@@ -39,9 +39,9 @@ class Sensor(Statement):
         cost: what one reading takes from the problem's budget.
         budget: the most readings of this sensor.
         covariance: instead of `sigma`, the covariance of a Gaussian vector reading. `relative` adds to its diagonal.
-        noise: "gaussian", "laplace", `StudentT(df)`, "poisson" for counts whose mean is the output, or a
-            `NoiseFamily` of your own. With "lognormal" and "loglaplace" the output is the median, and `sigma` the
-            standard deviation of the natural logarithm.
+        noise: "gaussian", "laplace", `StudentT(df)`, "poisson" for counts whose mean is the output, "bernoulli" for a
+            yes or no whose chance is the output, or a `NoiseFamily` of your own. With "lognormal" and "loglaplace"
+            the output is the median, and `sigma` the standard deviation of the natural logarithm.
         window: `(start, end)` or a list of such pairs; the sensor is read only inside them.
         required: candidate times at which it must be read. These readings are paid from the budget.
         replicates: the most readings that a design may take at one time.
@@ -141,8 +141,8 @@ class Sensor(Statement):
     def _check_pairings(self) -> None:
         relative = any(self.relatives)
         if self.family.discrete and (self.sigma is not None or self.covariance is not None or relative):
-            kind = type(self.family).__name__
-            raise InputError(f"The mean of a {kind} count fixes its noise. Drop sigma, relative and covariance.")
+            kind = f"{type(self.family).__name__} {'outcome' if self.family.binary else 'count'}"
+            raise InputError(f"The mean of a {kind} fixes its noise. Drop sigma, relative and covariance.")
         if self.is_logarithmic and relative:
             raise InputError(
                 f"{self.noise!r} noise is proportional already: sigma=0.1 is about 10% of the output. Drop relative."
@@ -182,7 +182,9 @@ class Sensor(Statement):
             check_size("correlated outputs with relative noise", places_in(coupling).max() + 1)
             return np.sqrt(np.diag(matrix)).tolist(), apart[0], coupling
         if self.sigma is None:
-            raise InputTypeError("A sensor needs its noise: give sigma, or covariance, or noise='poisson'.")
+            raise InputTypeError(
+                "A sensor needs its noise: give sigma, or covariance, or noise='poisson' or 'bernoulli'."
+            )
         sigmas = self._sizes("sigma", self.sigma)
         if any(not _is_traced(each) and each <= 0 for each in sigmas):
             raise InputError(

@@ -55,6 +55,8 @@ class Setting:
     def _check_doses(self) -> None:
         equations, names = self.equations, self.model.controls
         self.check_started("A dose", equations.dose_times)
+        if any(dose.steady for dose in self.model.doses):
+            raise InputError("steady=True is not available yet. Give a run-in, with count=.")
         uses = equations.dose_dependence("u")
         symbols = equations.doses.sx_in()
         durations = equations.doses(*symbols)[:, 2]

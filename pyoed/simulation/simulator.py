@@ -117,6 +117,11 @@ class Simulator:
                     f"{error} Under lognormal or log-Laplace noise, an output may not be negative. "
                     "Of more than 12 correlated outputs, all must be zero or none.",
                 )
+            if any(family.binary for family in self.problem.noise.families) and not found.causes.any():
+                error.args = (
+                    f"{error} Under Bernoulli noise, an output is a chance and must lie between 0 and 1. "
+                    "For log odds z, give scipy.special.expit(z).",
+                )
             raise error
         return found.readings
 

@@ -31,8 +31,8 @@ def stage_refusal(problem: Problem, criterion: Inst | Tilt) -> str | None:
     for name, sensor in problem.columns:
         if sensor.family.code == DensityCode.TRACED:
             return (
-                f"{criterion.name!r} takes only the built-in noise families, but sensor {name!r} has {sensor.noise!r}. "
-                "Use 'eig', 'linearised', 'a', 'd' or 'e'."
+                f"{criterion.name!r} takes only the built-in noise families other than 'bernoulli', but sensor "
+                f"{name!r} has {sensor.noise!r}. Use 'eig', 'linearised', 'a', 'd' or 'e'."
             )
         if sensor.family.discrete and len(sensor.outputs) > 1:
             return f"'inst' and 'tilt' take one count a sensor. Split {name!r} into sensors, or use 'eig'."

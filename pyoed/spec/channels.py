@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 
 from pyoed.arrays import Array
+from pyoed.probability.builtin_families import CHANCE_SLACK
 from pyoed.probability.noise import TINY, Noise
 from pyoed.tracing.values import Traced, symbol
 
@@ -23,6 +24,8 @@ def channels(noise: Noise, traced: Any) -> Any:
     for c in np.flatnonzero(noise.logarithmic):
         # A negative output has no logarithm. The root tells it from a zero that the integration has just missed.
         rows[c] = _floored_log(rows[c], TINY) + ca.if_else(ca.sqrt(rows[c]) > -1, 0, np.nan)
+    for c in np.flatnonzero([noise.family_of(each).binary for each in range(len(rows))]):
+        rows[c] = rows[c] + ca.if_else(ca.fabs(rows[c] - 0.5) > 0.5 + CHANCE_SLACK, np.nan, 0)
     for c, least in zip(noise.scaled, noise.least_log_scale, strict=True):
         rows[c + 1] = _floored_log(rows[c + 1], np.exp(2 * least)) / 2
         if noise.logarithmic[c]:

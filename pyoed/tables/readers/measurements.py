@@ -1,7 +1,7 @@
 """Reading measured values from a table: long, wide, a filled-in protocol, a NONMEM data set, or means with SD and N."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +27,7 @@ from pyoed.tables.sources.loading import Source
 from pyoed.tables.table import NOTES, Column, Table
 
 _CODES = (-99, -999, -9999, -99999)
+_OUTCOMES = {"yes": 1.0, "y": 1.0, "true": 1.0, "no": 0.0, "n": 0.0, "false": 0.0}
 
 
 class Measurements(NamedTuple):
@@ -44,11 +45,12 @@ def find_measurements(
     repeats: Mapping[str, int],
     limits: Mapping[tuple[str, str], float],
     paired: bool,
+    binary: Collection[str] = (),
 ) -> Measurements:
     """The readings in a source, checked against the names of the sensors' outputs, `channels`.
 
     `limits` are the detection limits, by experiment and output. With `paired`, the outputs of one sample of a vector
-    sensor have the same number in the column `sample`.
+    sensor have the same number in the column `sample`. The outputs in `binary` may be written as yes or no.
     """
     known = Names(channels)
     table, time, sensor = open_readings(source, options, known, repeats)
@@ -56,6 +58,8 @@ def find_measurements(
     names = None if sensor is None else table.names(sensor, "sensor", known)
     if names is None and len(channels) > 1 and any(series.sensor is None for series in found):
         raise InputError(f"{table.origin} has no column 'sensor'. Add one that holds {listed(channels)}.")
+    for series in found if binary else ():
+        _spell_outcomes(series.values, names or [series.sensor or channels[0]] * len(table.rows), binary)
     marks = take_marks(table, known, [series[:2] for series in found], {label for _, label in limits})
     stated = take_limit_column(table) if len(found) == 1 and (limits or marks[0].below.any()) else None
     interval_end = table.take(("limit",))
@@ -102,6 +106,15 @@ def find_measurements(
         frames.append(pd.DataFrame({**cells, "summarised": summarised}, index=rows))
         turns[series.sensor] += 1
     return Measurements(pd.concat(frames).sort_index(kind="stable").astype({"sensor": str}), table, time)
+
+
+def _spell_outcomes(column: Column, labels: list[str], binary: Collection[str]) -> None:
+    """Turn yes, no, true and false into 1 and 0, in the rows whose `labels` are those of `binary` outputs."""
+    if column.cells.dtype != float:
+        pairs = zip(column.cells, labels, strict=True)
+        column.cells = np.array(
+            [_OUTCOMES.get(fold(cell), cell) if own in binary else cell for cell, own in pairs], "O"
+        )
 
 
 def _find_series(table: Table, known: Names, sensor: Column | None) -> list[Series]:
