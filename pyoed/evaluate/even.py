@@ -23,7 +23,7 @@ def even_design(problem: Problem) -> Design:
     experiments, those that still break one are left out.
     """
     controls, counts = even_arrays(as_problem(problem), "auto", Deadline())
-    return problem.design(controls, counts * 1.0)
+    return problem.design(controls, problem.schedule_rules.expanded(counts) * 1.0)
 
 
 def even_arrays(problem: Problem, engine: str, deadline: Deadline) -> tuple[Array, Indices]:
@@ -34,7 +34,7 @@ def even_arrays(problem: Problem, engine: str, deadline: Deadline) -> tuple[Arra
     spots = rules.capacities(np.ones(len(rules.times), dtype=bool), by_time=True)
     for number, turns in enumerate(_turns(rules, used, rules.counts(chosen))):
         rows, times = rules.rows(number), problem.experiment_set.experiments[number].times
-        sharing = -(-len(turns) // int(spots[number])) or 1  # where the spacing has no room for a time each
+        sharing = -(-len(turns) // max(int(spots[number]), 1)) or 1  # where the spacing has no room for a time each
         moments = _moments(times, -(-len(turns) // sharing), rules.min_spacing, problem.model.t0)
         for position, sensor in enumerate(turns):
             free, own = np.flatnonzero(rules.open(chosen)[rows, sensor]), chosen[rows, sensor]
@@ -67,7 +67,8 @@ def _levels(problem: Problem, engine: str, deadline: Deadline) -> tuple[Array, s
 
 def _used(rules: ScheduleRules, infeasible: set[int]) -> list[int]:
     """The experiments to run: evenly spread over the feasible ones, while the budget pays for required readings."""
-    offered, entry, used = list(range(len(rules.budgets))), rules.counts(rules.needed) @ rules.costs, list[int]()
+    offered, entry, used = list(range(len(rules.budgets))), rules.spent(rules.needed) + rules.entry, list[int]()
+    offered = [number for number in offered if np.isfinite(rules.cheapest[number])]
     offered = [number for number in offered if number not in infeasible] or offered
     spread = np.linspace(0, len(offered) - 1, min(rules.choose, len(offered))).round().astype(int)
     for number in dict.fromkeys([*(offered[place] for place in spread), *offered]):
@@ -79,17 +80,20 @@ def _used(rules: ScheduleRules, infeasible: set[int]) -> list[int]:
 def _turns(rules: ScheduleRules, used: list[int], taken: Array) -> list[list[int]]:
     """The sensors that each experiment reads in turn, beside the readings [experiments, columns] already `taken`."""
     room, turns = np.minimum(rules.caps, rules.counts(rules.most)) - taken, [list[int]() for _ in taken]
-    left, own = rules.budget * (1 + SLACK) - taken.sum(axis=0) @ rules.costs, rules.budgets * (1 + SLACK)
-    own = np.minimum(own, rules.capacities(np.ones(len(rules.times), dtype=bool)) * (1 + SLACK)) - taken @ rules.costs
+    prices = rules.runs[:, None] * rules.costs
+    spent = (taken * prices).sum(axis=1)
+    left, entry = rules.budget * (1 + SLACK) - spent.sum() - rules.entry @ (spent > 0), rules.entry * (spent == 0)
+    own = np.minimum(rules.budgets, rules.capacities(np.ones(len(rules.times), dtype=bool))) * (1 + SLACK) - spent
     queues = {number: cycle(np.flatnonzero(room[number] >= 1).tolist()) for number in used}
     while queues:
         for number, queue in list(queues.items()):
-            buyable = (room[number] >= 1) & (rules.costs <= min(left, own[number]))
+            buyable = (room[number] >= 1) & (prices[number] <= min(left - entry[number], own[number]))
             if not buyable.any():
                 del queues[number]
                 continue
             turns[number].append(sensor := next(each for each in queue if buyable[each]))
-            left, own[number] = left - rules.costs[sensor], own[number] - rules.costs[sensor]
+            left, own[number] = left - prices[number, sensor] - entry[number], own[number] - prices[number, sensor]
+            entry[number] = 0
             room[number, sensor] -= 1
     return turns
 

@@ -70,7 +70,7 @@ def fisher_information(
     The result also has `standard_errors`, `covariance`, `correlations` and `unidentifiable`. A parameter that the
     prior gives as a number, beside uncertain ones, is known and has no row.
     """
-    layout = as_problem(problem).layout(design)
+    layout = as_problem(problem).single().summed_layout(design)
     point = problem.reference_point if parameters is None else problem.parameter_vector("parameters", parameters)
     unknown = unknown_parameters(problem.ordered_prior)
     names, matrix = names_of(problem, unknown), np.zeros((unknown.sum(), unknown.sum()))

@@ -32,12 +32,14 @@ def constraint_shares(problem: Problem, design: Design | Result, *, engine: str 
 
 
 def _shares(problem: Problem, design: Design | Result, engine: str) -> Iterator[tuple[str, ConstraintCheck, Share]]:
-    controls, experiment_set = as_problem(problem).layout(design).controls, problem.experiment_set
+    controls, experiment_set = as_problem(problem).single_layout(design).controls, problem.experiment_set
+    repeats = problem.repeats_of(design)
     run = (
         experiment_set.numbers(list(experiment_set.matched(as_design(design)).controls)).tolist()
         if problem.parts
         else [0]
     )
+    run = [number for number in run if repeats[number]]
     for model, member in problem.members.items():
         if member.constraints:
             limits = ConstraintCheck(Simulator(member, engine))

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from pyoed import display
-from pyoed.checks import as_label, as_mapping, as_times, as_vector, numbered
+from pyoed.checks import as_label, as_mapping, as_times, as_vector, is_number, numbered
 from pyoed.errors import InputError, InputTypeError
 from pyoed.messages import listed, unknown
+from pyoed.problem.repeats import as_stated
 from pyoed.size_limits import check_size
 from pyoed.tables.options import Options
 from pyoed.tables.readers.schedules import find_schedule
@@ -29,12 +30,15 @@ class Design:
             a replicate. Times may lie off the candidate grid.
         switches: the times at which each control changes, for use without the problem. A problem's designs have
             them, and where there is a problem its own intervals count.
+        repeats: the number of runs, or subjects: by experiment, or one for all. Where it gives none, the problem's
+            number counts. Experiments that the schedule does not name all follow it.
 
     In a design of several experiments, the schedule has the column `experiment`, and `controls` and `switches` have a
     dict for each experiment. `Design.join` makes one, and `experiments` takes it apart.
     """
 
     switches: Mapping[str, Any] = MappingProxyType({})
+    repeats: Any = None
 
     def __init__(
         self,
@@ -42,12 +46,20 @@ class Design:
         schedule: Any,
         *,
         switches: Mapping[str, Any] | None = None,
+        repeats: int | Mapping[str, int] | None = None,
     ) -> None:
         given = as_mapping("A design's controls", {} if controls is None else numbered(controls), '{"feed": [0, 1]}')
         nested = [isinstance(values, Mapping) for values in given.values()]
         self.schedule: pd.DataFrame = as_schedule(schedule, experiments=all(nested))
         known = as_mapping("switches", switches or {}, '{"feed": [2.5]}')
-        if any(nested) and not self.is_joined:
+        if repeats is not None and not is_number(repeats):
+            repeats = as_mapping("A design's repeats", numbered(repeats), '{"low": 20}') or None
+        if isinstance(repeats, dict) and not (all(nested) and self.is_joined):
+            check_size("experiments", len(repeats))
+            if not any(nested):
+                given, known, nested = dict.fromkeys(repeats, given), dict.fromkeys(repeats, known), [True]
+            self.schedule = as_schedule(pd.concat([self.schedule.assign(experiment=name) for name in repeats]), True)
+        if any(nested) and not (all(nested) and self.is_joined):
             raise InputError(
                 "Controls by experiment need a dict for each, and a schedule with the column 'experiment'. "
                 "Design.join(designs) makes both."
@@ -55,10 +67,14 @@ class Design:
         self.controls: dict[str, Any]
         if self.is_joined:
             names = dict.fromkeys([*given, *self.schedule["experiment"].unique()])
+            if repeats is not None:
+                counts = repeats if isinstance(repeats, dict) else dict.fromkeys(names, repeats)
+                self.repeats = {name: as_stated(f"The repeats of {name!r}", each) for name, each in counts.items()}
             parts = {name: _checked(given.get(name, {}), known.get(name, {})) for name in names}
             self.controls, self.switches = ({name: part[side] for name, part in parts.items()} for side in (0, 1))
         else:
             self.controls, self.switches = _checked(given, known)
+            self.repeats = None if repeats is None else as_stated("A design's repeats", repeats)
 
     @classmethod
     def join(cls, designs: Mapping[str, Any] | Sequence[Any]) -> "Design":
@@ -74,7 +90,12 @@ class Design:
         controls, switches = (
             {name: getattr(part, side) for name, part in parts.items()} for side in ("controls", "switches")
         )
-        return cls(controls, pd.concat(schedules), switches=switches)
+        repeats = {name: part.repeats for name, part in parts.items() if part.repeats is not None}
+        return cls(controls, pd.concat(schedules), switches=switches, repeats=repeats)
+
+    def with_repeats(self, repeats: int | Mapping[str, int] | None) -> "Design":
+        """A copy with other numbers of runs, or subjects. None leaves them to the problem."""
+        return Design(self.controls, self.schedule, switches=self.switches, repeats=repeats)
 
     @property
     def is_joined(self) -> bool:
@@ -89,19 +110,20 @@ class Design:
             return {}
         whole = self.with_every_experiment()
         names, readings = whole.schedule["experiment"].to_numpy(), whole.schedule.drop(columns="experiment")
+        repeats = self.repeats or {}
         return {
-            name: Design(controls, readings[names == name], switches=whole.switches[name])
+            name: Design(controls, readings[names == name], switches=whole.switches[name], repeats=repeats.get(name))
             for name, controls in whole.controls.items()
         }
 
     def with_every_experiment(self) -> "Design":
         """A copy with an entry in `controls` for every experiment, even one added to the schedule by hand."""
-        return Design(self.controls, self.schedule, switches=self.switches) if self.is_joined else self
+        return self.with_repeats(self.repeats) if self.is_joined else self
 
     def __eq__(self, other: object) -> bool:
-        return (
-            isinstance(other, Design) and _same(self.controls, other.controls) and self.schedule.equals(other.schedule)
-        )
+        if not isinstance(other, Design) or self.repeats != other.repeats:
+            return False
+        return _same(self.controls, other.controls) and self.schedule.equals(other.schedule)
 
     def _shown_schedule(self) -> pd.DataFrame:
         whole = (self.schedule["weight"] == 1).all()
@@ -115,14 +137,20 @@ class Design:
             for name, values in part.controls.items()
         }
 
+    def _shown_repeats(self) -> dict[str, str]:
+        counts = self.repeats if isinstance(self.repeats, dict) else {"runs": self.repeats}
+        return {name: str(count) for name, count in counts.items() if count is not None}
+
     def __repr__(self) -> str:
-        controls = [display.as_text("Controls", rows)] if (rows := self._shown_controls()) else []
+        blocks = {"Repeats": self._shown_repeats(), "Controls": self._shown_controls()}
+        controls = [display.as_text(title, rows) for title, rows in blocks.items() if rows]
         table = self._shown_schedule().to_string(index=False, max_rows=60, float_format="{:.6g}".format)
         readings = ["  " + line for line in table.splitlines()] if len(self.schedule) else ["  none"]
         return "\n".join([*controls, "Readings", *readings])
 
     def _repr_html_(self) -> str:
-        return display.as_html("", self._shown_controls(), self._shown_schedule().reset_index(drop=True))
+        repeats = {f"repeats of {name}": count for name, count in self._shown_repeats().items()}
+        return display.as_html("", repeats | self._shown_controls(), self._shown_schedule().reset_index(drop=True))
 
 
 def as_design(design: Any) -> Design:

@@ -12,7 +12,9 @@ from pyoed.arrays import Array
 from pyoed.errors import InputError, InputTypeError
 from pyoed.messages import unknown
 from pyoed.problem.control import Control
+from pyoed.problem.covariate import with_covariates
 from pyoed.problem.model import Model
+from pyoed.problem.repeats import Settled, as_repeats
 from pyoed.problem.sensor import Sensor
 from pyoed.problem.statement import Statement
 from pyoed.problem.time_tolerance import is_before
@@ -24,26 +26,28 @@ class Experiment(Statement):
 
     Args:
         controls: a `Control` for some or all of the model's controls. A number fixes one, and so does a list with a
-            value for each interval.
+            value for each interval. A SciPy distribution makes it a covariate, which varies between the subjects.
         sensors: the names of some of the problem's sensors, or `Sensor`s of its own by name.
         times: its candidate times.
         budget: the most that the readings of one run may cost. They are paid from the problem's budget too.
         repeats: how often it is run alike, as for the subjects of a dose group. Its design lists a reading once,
-            and the problem's budget pays for it in every run.
+            and the problem's budget pays for it in every run. From a `range`, the search chooses the number.
         horizon: its end; by default the problem's or, where that is not given, its own last finite time.
+        cost: what each run, or subject, takes from the problem's budget beside its readings.
     """
 
     def __init__(
         self,
-        controls: Mapping[str, Control | ArrayLike] | None = None,
+        controls: Mapping[str, Any] | None = None,
         sensors: Mapping[str, Sensor] | Sequence[str] | None = None,
         times: ArrayLike | None = None,
         budget: float | None = None,
-        repeats: int = 1,
+        repeats: int | range = 1,
         *,
         horizon: float | None = None,
+        cost: float = 0,
     ) -> None:
-        self.controls = (
+        self.controls = with_covariates(
             None if controls is None else checks.as_mapping("An experiment's controls", controls, '{"dose": 10}')
         )
         if isinstance(sensors, Mapping):
@@ -53,9 +57,9 @@ class Experiment(Statement):
         self.sensors: Any = sensors
         self.times = None if times is None else checks.as_times("An experiment's times", times, limit="candidate times")
         self.budget = None if budget is None else checks.as_number("An experiment's budget", budget, least=0)
-        self.repeats = checks.as_count("An experiment's repeats", repeats)
-        check_size("repeats", self.repeats)
+        self.repeats = as_repeats(repeats)
         self.horizon = None if horizon is None else checks.as_number("An experiment's horizon", horizon)
+        self.cost = checks.as_number("An experiment's cost", cost, least=0)
 
 
 class ResolvedExperiment(NamedTuple):
@@ -66,8 +70,23 @@ class ResolvedExperiment(NamedTuple):
     sensors: dict[str, Sensor]
     times: Array
     budget: float = float("inf")  # of one run
-    repeats: int = 1
+    repeats: int = 1  # while the number is open, the least positive one
     horizon: float | None = None
+    cost: float = 0.0  # of one run, beside its readings
+    choices: range | None = None  # of the repeats
+    is_settled: bool = False  # whether a design has given the repeats
+
+    @property
+    def is_open(self) -> bool:
+        """Whether its number of repeats is still to be chosen."""
+        return self.choices is not None and not self.is_settled
+
+    def run(self, repeats: int | range) -> "ResolvedExperiment":
+        """A copy with these repeats."""
+        if isinstance(repeats, range):
+            return self._replace(repeats=repeats[0] or repeats[1], choices=repeats, is_settled=False)
+        choices = repeats.choices if isinstance(repeats, Settled) else None
+        return self._replace(repeats=int(repeats), choices=choices, is_settled=isinstance(repeats, Settled))
 
 
 def as_experiments(experiments: Any) -> dict[str, Experiment]:
@@ -104,9 +123,9 @@ def resolve_experiment(
         sensors,
         common.times if experiment.times is None else as_candidate_times(experiment.times, model.t0),
         np.inf if experiment.budget is None else experiment.budget,
-        experiment.repeats,
-        common.horizon if experiment.horizon is None else experiment.horizon,
-    )
+        horizon=common.horizon if experiment.horizon is None else experiment.horizon,
+        cost=experiment.cost,
+    ).run(experiment.repeats)
 
 
 def as_candidate_times(times: Any, start: float) -> Array:

@@ -1,5 +1,6 @@
 """A problem's experiments as one: a flat vector of controls, and a table whose rows are all their times in turn."""
 
+import copy
 from collections.abc import Hashable, Mapping, Sequence
 from operator import attrgetter
 from typing import Any, NamedTuple
@@ -12,6 +13,7 @@ from pyoed.arrays import Array, Indices
 from pyoed.errors import InputError
 from pyoed.messages import listed, unknown
 from pyoed.problem.control import Control
+from pyoed.problem.covariate import Covariate
 from pyoed.problem.design import Design, as_schedule
 from pyoed.problem.experiment import ResolvedExperiment, within
 from pyoed.problem.model import Model
@@ -38,6 +40,9 @@ class Layout(NamedTuple):
 class ExperimentSet:
     """The `experiments` of a problem. One without a name makes a plain problem, whose designs name no experiment.
 
+    If `pooled`, a reading in all the repeats of an experiment is one reading of a better sensor. Subjects that differ
+    cannot be pooled, and neither can a number of runs that is still open.
+
     Attributes:
         columns: every distinct sensor.
         places: for each experiment, the column of each sensor's reading in all its repeats together.
@@ -46,7 +51,8 @@ class ExperimentSet:
 
     arms = property(attrgetter("experiments"), doc="The released name of `experiments`.")
 
-    def __init__(self, experiments: Sequence[ResolvedExperiment]) -> None:
+    def __init__(self, experiments: Sequence[ResolvedExperiment], pooled: bool = True) -> None:
+        self.pooled = pooled
         self.experiments, self.names = experiments, [experiment.name for experiment in experiments if experiment.name]
         self.columns: list[Column] = []
         known: dict[tuple[Any, ...], int] = {}
@@ -62,12 +68,34 @@ class ExperimentSet:
             return found
 
         self.single_places = [places(experiment, 1) for experiment in experiments]
-        self.places = [places(experiment, experiment.repeats) for experiment in experiments]
+        self.places = [places(experiment, pooled * experiment.repeats or 1) for experiment in experiments]
         self._check_sizes()
         self.candidates = (
             joined_time_points([experiment.times for experiment in experiments]) if self.names else experiments[0].times
         )
         self.candidates.flags.writeable = False
+
+    def with_runs(self, repeats: Sequence[int]) -> "ExperimentSet":
+        """A copy with other repeats, which it does not pool."""
+        other = copy.copy(self)
+        other.experiments = [each.run(count) for each, count in zip(self.experiments, repeats, strict=True)]
+        other.places, other.pooled = self.single_places, False
+        return other
+
+    def repeats_of(self, design: Design) -> Indices:
+        """The runs of each experiment: as the design states them, else the problem's."""
+        stated = None if design.repeats is None else self.matched(design).repeats
+        stated = {} if stated is None else stated if self.names else {"": stated}
+        if self.names:
+            self.numbers(list(stated))
+        for each in (each for each in self.experiments if each.is_open and each.name not in stated):
+            if each.name in self.matched(design).controls:
+                raise InputError(
+                    f"The problem leaves the repeats of experiment {each.name!r} open, and the design states none. "
+                    f"Give it repeats={{{each.name!r}: {each.repeats}}}, or use design.with_repeats."
+                )
+            stated = {**stated, each.name: 0}
+        return np.array([stated.get(each.name, each.repeats) for each in self.experiments])
 
     def _check_sizes(self) -> None:
         rows, outputs = (
@@ -163,6 +191,9 @@ class ExperimentSet:
         schedule = as_schedule(design.schedule, experiments=bool(self.names))
         numbers, columns = self.locate(schedule, single)
         times, taken = schedule["time"].to_numpy(copy=True), schedule["weight"].to_numpy() > 0
+        if design.repeats is not None or any(each.repeats == 0 for each in self.experiments):
+            stated = design.repeats if isinstance(design.repeats, dict) else {"": design.repeats}
+            taken &= np.array([stated.get(each.name, each.repeats) != 0 for each in self.experiments])[numbers]
         for number in np.unique(numbers):
             with within(self.experiments[number].name):
                 self.settings[number].check_within("A reading", times[numbers == number])
@@ -191,7 +222,8 @@ class ExperimentSet:
         if len(parts := design.experiments) == 1:
             return next(iter(parts.values()))
         if not self.experiments[0].controls:  # with nothing to tell them apart, they are replicates
-            return Design(None, design.schedule.drop(columns="experiment"))
+            if design.repeats is None:
+                return Design(None, design.schedule.drop(columns="experiment"))
         raise InputError(
             f"The design has the experiments {listed(parts)}, but the problem has one. "
             "Give the Problem experiments=, or pass one of design.experiments."
@@ -212,7 +244,12 @@ class ExperimentSet:
                 parts[experiment.name] = setting.design(
                     controls[self.control_slices[number]], schedule[numbers == number]
                 )
-        return Design.join(parts) if self.names else parts[""]
+        if not self.names:
+            return parts[""]
+        joined = Design.join(parts)
+        if not any(each.choices for each in self.experiments):
+            return joined
+        return joined.with_repeats({e.name: e.repeats * (e.name in parts) for e in self.experiments if not e.is_open})
 
 
 def _key(value: Any) -> Any:
@@ -235,6 +272,8 @@ def _envelope(
     """A control that holds the bounds of all experiments, on the problem's own intervals if it has several."""
     own = [controls[name]] if name in controls else []
     every = [*own, *(experiment.controls[name] for experiment in experiments)]
+    if any(isinstance(each, Covariate) for each in every) and any(each.intervals > 1 for each in every):
+        raise InputError(f"{name!r} is a covariate in one experiment, so it needs a single interval in all.")
     shape = next((each for each in every if each.intervals > 1), every[0])
     switches = shape.switches if shape.switches is not None and (shape.switches < horizon).all() else None
     low, high = min(each.low for each in every), max(each.high for each in every)

@@ -38,6 +38,7 @@ class Result:
         diagnostics: plain numbers and strings, such as `estimator`. `starts` counts the independent starts, and
             `starts at the best` those that led to the best optimum.
         versions: those of pyoed and of what it ran on.
+        cost: what the design takes from the budget. None in a result that an earlier release saved.
     """
 
     design: Design
@@ -51,6 +52,7 @@ class Result:
     stages: pd.DataFrame = field(default_factory=pd.DataFrame)
     diagnostics: dict[str, Any] = field(default_factory=dict)
     versions: dict[str, str] = field(default_factory=dict)
+    cost: float | None = None
 
     @property
     def headline(self) -> str:

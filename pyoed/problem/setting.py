@@ -10,10 +10,12 @@ from pyoed import checks
 from pyoed.arrays import Array, Mask
 from pyoed.errors import InputError
 from pyoed.problem.control import Control
+from pyoed.problem.covariate import Covariate
 from pyoed.problem.design import Design
 from pyoed.problem.model import Model
 from pyoed.problem.rules.controls import ControlRules
 from pyoed.problem.sensor import Output
+from pyoed.problem.subject_model import SubjectModel
 from pyoed.problem.target import Quantity
 from pyoed.problem.time_tolerance import is_after, is_before
 
@@ -32,7 +34,11 @@ class Setting:
     ) -> None:
         from pyoed.problem.equations import trace  # CasADi loads with the first problem, not with pyoed
 
-        self.model, self.equations = model, trace(model, outputs, targets, limited)
+        self.model = model
+        if isinstance(model, SubjectModel):
+            self.equations = model.lowered(trace(model.written, outputs, targets, limited))
+        else:
+            self.equations = trace(model, outputs, targets, limited)
         self._steer(controls, horizon)
         self._check_doses()
 
@@ -91,11 +97,13 @@ class Setting:
             )
 
     def design(self, controls: Array, schedule: Any) -> Design:
-        """The design of a flat control vector, which knows when its controls change."""
-        values = {name: controls[part] for name, part in self.control_rules.slices.items()}
-        return Design(
-            values, schedule, switches={name: edges[1:-1] for name, edges in self.control_rules.edges.items()}
+        """The design of a flat control vector, which knows when its controls change. Covariates have no value in it."""
+        rules, names = (
+            self.control_rules,
+            [name for name, each in self.controls.items() if not isinstance(each, Covariate)],
         )
+        values = {name: controls[rules.slices[name]] for name in names}
+        return Design(values, schedule, switches={name: rules.edges[name][1:-1] for name in names})
 
     def control_vector(self, controls: Any, where: str = "the design's controls") -> Array:
         """Control values by name as one flat vector, in the order of `controls`. Fixed ones may be left out."""
@@ -111,6 +119,8 @@ class Setting:
                     f"In {where}: {name!r} has {control.intervals} interval(s) but {len(values)} values. "
                     "Give one for each interval."
                 )
+            if isinstance(control, Covariate) and values[0] != control.low:
+                raise InputError(f"In {where}: {name!r} is a covariate, which follows its distribution. Leave it out.")
             parts.append(np.broadcast_to(values, control.intervals))
         return np.concatenate(parts)
 

@@ -4,11 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pyoed.arrays import Array
+from pyoed.arrays import Array, Mask
 from pyoed.checks import SLACK
 from pyoed.numerics.deadline import Deadline
 from pyoed.objectives.base import Objective
 from pyoed.objectives.schedule import Schedule, as_counts, is_required, with_reading, without
+from pyoed.problem.rules.schedule import ScheduleRules
 from pyoed.search.rounding import added_gains, fill
 
 _MOST_SLOTS = 48  # a sweep over a longer schedule visits this many readings, and the next sweep others
@@ -42,9 +43,8 @@ def sweep(
                 moment += step
             if moment != time:
                 break
-    if np.ptp(objective.rules.costs) > 0:
-        for sensor in np.flatnonzero(objective.rules.allowed.any(axis=0)).tolist():
-            attempt(_purchases(objective, controls, schedule, sensor))
+    for wanted in _price_classes(objective.rules):
+        attempt(_purchases(objective, controls, schedule, wanted))
     if objective.rules.choose < len(objective.rules.budgets):
         for experiment in np.flatnonzero(
             objective.rules.counts(as_counts(objective.rules, schedule)).any(axis=1)
@@ -110,28 +110,33 @@ def _swaps(objective: Objective, controls: Array, schedule: Schedule, experiment
     kept = tuple(reading for reading in schedule if rules.experiment[reading // sensors] != experiment)
     unused = ~rules.counts(as_counts(rules, schedule)).any(axis=1)
     free = rules.open(as_counts(rules, kept)) & unused[rules.experiment, None]
-    scores = np.where(free, added_gains(objective, controls, kept) / rules.costs, -np.inf)
+    scores = np.where(free, added_gains(objective, controls, kept) / rules.prices, -np.inf)
     for _ in range(_MOST_SWAPS):
         if scores.max() > -np.inf:
             yield fill(objective, controls, (*kept, first := int(scores.argmax())))
             scores[rules.rows(rules.experiment[first // sensors])] = -np.inf
 
 
-def _purchases(objective: Objective, controls: Array, schedule: Schedule, sensor: int) -> Iterator[Schedule]:
-    """One reading of `sensor` bought by giving up those of other sensors that are missed the least."""
-    rules, sensors = objective.rules, len(objective.rules.costs)
-    while (as_counts(rules, schedule).sum(axis=0) @ rules.costs) + rules.costs[sensor] > rules.budget * (1 + SLACK):
-        slots = [slot for slot, reading in enumerate(schedule) if reading % sensors != sensor]
+def _price_classes(rules: ScheduleRules) -> Iterator[Mask]:
+    """Where prices differ, the candidates [time, sensor] of each sensor at each of its prices."""
+    if np.ptp(rules.prices) > 0:
+        for sensor in np.flatnonzero(rules.allowed.any(axis=0)):
+            own = rules.allowed & (np.arange(len(rules.costs)) == sensor)
+            yield from (own & (rules.prices == price) for price in np.unique(rules.prices[own]))
+
+
+def _purchases(objective: Objective, controls: Array, schedule: Schedule, wanted: Mask) -> Iterator[Schedule]:
+    """One of the `wanted` readings bought by giving up those others that are missed the least."""
+    rules, prices = objective.rules, objective.rules.prices.ravel()
+    while prices[list(schedule)].sum() + prices[wanted.argmax()] > rules.budget * (1 + SLACK):
+        slots = [slot for slot, reading in enumerate(schedule) if not wanted.flat[reading]]
         slots = [slot for slot in slots if not is_required(rules, schedule, slot)]
         if not slots:
             return
         now, slots = objective.value(controls, schedule), slots[:: 1 + len(slots) // _MOST_SLOTS]
-        losses = [
-            (now - objective.value(controls, without(schedule, s))) / rules.costs[schedule[s] % sensors] for s in slots
-        ]
+        losses = [(now - objective.value(controls, without(schedule, s))) / prices[schedule[s]] for s in slots]
         schedule = without(schedule, slots[int(np.argmin(np.nan_to_num(losses, nan=np.inf)))])
-    free = rules.open(as_counts(rules, schedule))[:, sensor]
+    free = rules.open(as_counts(rules, schedule)) & wanted
     if free.any():
-        gains = np.nan_to_num(objective.marginal_gains(controls, schedule, len(schedule))[:, sensor])
-        time = np.flatnonzero(free)[gains[free].argmax()]
-        yield fill(objective, controls, (*schedule, int(time) * sensors + sensor))
+        gains = np.nan_to_num(objective.marginal_gains(controls, schedule, len(schedule)))
+        yield fill(objective, controls, (*schedule, int(np.flatnonzero(free)[gains[free].argmax()])))

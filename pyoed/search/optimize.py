@@ -105,7 +105,7 @@ def search(
     for text in notes:
         warnings.warn(text, PyOEDWarning, stacklevel=3)
     weights, engine = as_counts(problem.schedule_rules, winner.schedule) * 1.0, get_engine(context.engine)
-    design = problem.design(winner.controls, weights)
+    design = problem.design(winner.controls, weights := problem.schedule_rules.expanded(weights))
     libraries = {"python": platform.python_version(), "numpy": np.__version__, "scipy": scipy.__version__}
     return Result(
         design=design,
@@ -126,6 +126,7 @@ def search(
             "seconds": time.perf_counter() - began,
         },
         versions={"pyoed": __version__, **libraries, **engine.versions()},
+        cost=problem.cost(design),
     )
 
 

@@ -20,7 +20,7 @@ def round_weights(rules: ScheduleRules, weights: Array, least: float = _LEAST_WE
     """The required readings, then the others by falling weight, as far as the rules allow."""
     schedule, left = required(rules), weights - 1.0 * rules.required
     if rules.choose < len(rules.budgets) or rules.has_entry_costs:
-        spent = rules.counts(weights) @ rules.costs
+        spent = rules.spent(weights)
         left += rules.needed * np.where(spent > least, rules.most.max() + spent, 0)[rules.experiment, None]
         left[~np.isin(rules.experiment, np.argsort(-spent, kind="stable")[: rules.choose])] = 0
     while (reading := best_open(rules, schedule, np.where(left > least, left, -np.inf))) is not None:
@@ -36,7 +36,7 @@ def fill(objective: Objective, controls: Array, schedule: Schedule, deadline: De
         gains = added_gains(objective, controls, schedule)
         # In a long schedule, one look at the criterion serves for several readings; and so it does once time is up.
         for _ in range(1 + len(schedule) // (2 if deadline and deadline.stopped else 16)):
-            if (reading := best_open(rules, schedule, gains / rules.costs)) is not None:
+            if (reading := best_open(rules, schedule, gains / rules.prices)) is not None:
                 schedule += (reading,)
                 gains.flat[reading] /= 2  # for a replicate
     return schedule
@@ -66,7 +66,9 @@ def best_open(rules: ScheduleRules, schedule: Schedule, scores: Array) -> int | 
     needed = min(_room(rules, chosen), rules.budget) * (1 - SLACK)
     while np.isfinite(scores.max()):
         reading = int(scores.argmax())
-        if _room(rules, as_counts(rules, (*schedule, reading))) > needed - rules.costs.min() * (1 - SLACK):
+        if _room(rules, as_counts(rules, (*schedule, reading))) > needed - rules.prices[rules.allowed].min() * (
+            1 - SLACK
+        ):
             return reading
         scores[reading // scores.shape[1]] = -np.inf
     return None
@@ -75,8 +77,9 @@ def best_open(rules: ScheduleRules, schedule: Schedule, scores: Array) -> int | 
 def _is_roomy(rules: ScheduleRules, count: int) -> bool:
     """Whether the spacing cannot run out of room before the budget does."""
     blocked = int((rules.last - rules.first).max())
-    usable = rules.counts(rules.allowed.any(axis=1)).min()
-    return blocked == 1 or blocked * (count + rules.budget / rules.costs.min()) < usable
+    usable = rules.counts(rules.allowed.any(axis=1))
+    usable = usable[usable > 0].min()
+    return blocked == 1 or blocked * (count + rules.budget / rules.prices[rules.allowed].min()) < usable
 
 
 def _room(rules: ScheduleRules, chosen: Indices) -> float:

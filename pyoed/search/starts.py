@@ -24,7 +24,7 @@ def given_starts(problem: Problem, start: Any) -> list[Iterate]:
     designs = [] if start is None else list(start) if isinstance(start, list | tuple) else [start]
     iterates = []
     for index, design in enumerate(designs):
-        (controls, time_points, weights), rules = problem.layout(design), problem.schedule_rules
+        (controls, time_points, weights), rules = problem.layout_as_planned(design), problem.schedule_rules
         on_grid = np.zeros(rules.allowed.shape)
         for number, rows in by_experiment(time_points):
             grid, times = problem.experiment_set.experiments[number].times, times_of(time_points)[rows]

@@ -27,6 +27,14 @@ class ScheduleRules:
     Those are the candidate time points of all `experiments`, and `places` gives the column of each one's sensors.
     At most `choose` experiments may have readings. The `needed` readings of one are then taken only if it is used;
     without a choice they are `required`.
+
+    Attributes:
+        costs: [columns], of one reading. Unless the repeats are `pooled` into the columns, that is in one run.
+        runs: [experiments], the factor on those costs.
+        prices: [rows, columns], what a reading takes from the budget.
+        budget: what is left for the readings, once the runs that are certain have been paid for.
+        entry: [experiments], what its runs cost beside their readings, if it is chosen.
+        is_shared: whether all experiments follow the schedule of the first, which then pays for them.
     """
 
     def __init__(
@@ -38,13 +46,24 @@ class ScheduleRules:
         budget: float,
         min_spacing: float,
         choose: int | None = None,
+        pooled: bool = True,
+        is_shared: bool = False,
     ) -> None:
-        self.times, self.budget, self.min_spacing = times, budget, min_spacing
+        repeats = np.array([experiment.repeats for experiment in experiments])
+        entry = repeats * np.array([experiment.cost for experiment in experiments], dtype=float)
+        self.entry, self.fixed_cost = entry * (choose is not None), float(entry.sum()) * (choose is None)
+        self.times, self.budget, self.min_spacing = times, budget - self.fixed_cost, min_spacing
+        self.is_shared, self.is_run = is_shared, repeats > 0
         self.choose = choose or len(experiments)
         self.experiment = experiments_of(times)  # [rows]
         self.starts = np.cumsum([0, *(len(experiment.times) for experiment in experiments)])
         self.costs = np.array([column.sensor.cost for column in columns])
-        self.budgets = np.array([experiment.budget * experiment.repeats for experiment in experiments])
+        own = np.array([experiment.budget for experiment in experiments], dtype=float)
+        if is_shared:
+            own[0], repeats = own[self.is_run].min(initial=np.inf), repeats.sum() * (np.arange(len(repeats)) == 0)
+        self.budgets = own * np.maximum(repeats, 1)
+        self.runs = np.ones(len(repeats)) if pooled else np.maximum(repeats, 1.0)
+        self.prices = self.runs[self.experiment, None] * self.costs
         self.caps = np.zeros((len(experiments), len(columns)))
         self.most = np.zeros((len(times), len(columns)), dtype=int)  # readings
         self.needed = np.zeros(self.most.shape, dtype=bool)
@@ -55,12 +74,16 @@ class ScheduleRules:
         for number, experiment in enumerate(experiments):
             with within(experiment.name):
                 self._add(number, experiment, places[number])
+        self.most[repeats[self.experiment] == 0], self.needed[repeats[self.experiment] == 0] = 0, False
         self.allowed, self.required = self.most > 0, self.needed & (choose is None)
         self.has_entry_costs = bool(choose and self.needed.any())
-        for number, experiment in enumerate(experiments):
-            with within(experiment.name):
+        for number in np.flatnonzero(repeats).tolist():
+            with within(experiments[number].name):
                 self._check_required(number, places[number])
-        self._check_budget()
+        if any(experiment.is_open for experiment in experiments):
+            self._check_fewest(experiments)
+        elif not any(experiment.is_settled for experiment in experiments):
+            self._check_budget()
 
     def rows(self, experiment: int) -> slice:
         return slice(self.starts[experiment], self.starts[experiment + 1])
@@ -85,7 +108,7 @@ class ScheduleRules:
                 raise InputError(f"Sensor {name!r} has more required readings than its budget. Raise the budget.")
             if (required & ~allowed)[:, place].any():
                 raise InputError(f"Sensor {name!r} has a required reading outside its window. Widen the window.")
-        if required.sum(axis=0) @ self.costs > self.budgets[number] * (1 + SLACK):
+        if (required * self.prices[rows]).sum() > self.budgets[number] * (1 + SLACK):
             raise InputError("The required readings cost more than the experiment's budget. Raise it.")
         if required.any() and (self.crowding(used) * used)[rows].any():
             raise InputError(f"Required readings are closer than min_spacing={self.min_spacing:g}. Lower it.")
@@ -93,20 +116,52 @@ class ScheduleRules:
             raise InputError("No sensor can be read at any candidate time. Check the windows and sensor budgets.")
 
     def _check_budget(self) -> None:
-        if (spent := self.required.sum(axis=0) @ self.costs) > self.budget * (1 + SLACK):
-            raise InputError(f"The required readings cost {spent:g}, over the budget of {self.budget:g}. Raise it.")
+        whole = self.budget + self.fixed_cost
+        if (spent := self.spent(self.required).sum()) > self.budget * (1 + SLACK):
+            what = " and ".join(["required readings"] * bool(spent) + ["runs"] * bool(self.fixed_cost))
+            raise InputError(f"The {what} cost {spent + self.fixed_cost:g}, over the budget of {whole:g}. Raise it.")
         if not self.required.any() and not self.open(self.required).any():
+            beside = " beside the cost of the runs" * bool(self.fixed_cost or self.entry.any())
             raise InputError(
-                f"A budget of {min(self.budget, self.budgets.max()):g} buys no reading. "
-                f"Raise it, or lower the sensors' costs: the least is {self.costs[self.allowed.any(axis=0)].min():g}."
+                f"A budget of {min(whole, self.budgets.max()):g} buys no reading{beside}. "
+                f"Raise it, or lower the sensors' costs: the least is {self.prices[self.allowed].min():g}."
             )
         room = self.capacity(self.crowding(np.any(self.needed, axis=1)) == 0)
-        total = self._chosen(np.minimum(self.counts(self.most), self.caps) @ self.costs)
-        if min(self.budget, total) >= room + self.costs.min() * (1 - SLACK):
+        total = self._chosen(np.minimum(self.counts(self.most), self.caps) @ self.costs * self.runs)
+        if min(self.budget, total) >= room + self.prices.min() * (1 - SLACK):
             raise InputError(
                 f"A budget of {self.budget:g} does not fit: with min_spacing={self.min_spacing:g}, the candidate "
                 f"times have room for at most {room:g}. Lower the budget or the spacing, or extend the times."
             )
+
+    def _check_fewest(self, experiments: Sequence[ResolvedExperiment]) -> None:
+        """Refuse a budget that does not pay for the cheapest design with a reading, where repeats are open."""
+        fewest = np.array([each.choices[0] if each.choices else each.repeats for each in experiments])
+        some, entry = np.maximum(fewest, [each.repeats for each in experiments]), [each.cost for each in experiments]
+        needed, cheapest = self.counts(self.needed) @ self.costs, self.cheapest
+        if self.is_shared:
+            needed, cheapest = np.full(len(some), needed[0]), np.full(len(some), cheapest[0])
+        base, first = fewest * (entry + needed), some * (entry + np.where(needed > 0, needed, cheapest))
+        base *= self.choose == len(experiments)
+        if (least := base.sum() + (first - base).min()) > (budget := self.budget + self.fixed_cost) * (1 + SLACK):
+            raise InputError(
+                f"The fewest repeats cost {least:g} with a reading, over the budget of {budget:g}. Raise it."
+            )
+
+    @property
+    def cheapest(self) -> Array:
+        """The least of the `costs` that each experiment may incur; inf where it may read nothing."""
+        return np.where(self.counts(self.allowed) > 0, self.costs, np.inf).min(axis=1)
+
+    def spent(self, chosen: Any) -> Array:
+        """What the readings of a schedule cost in each experiment, in all its runs."""
+        return self.counts(chosen) @ self.costs * self.runs
+
+    def expanded(self, chosen: Any) -> Any:
+        """A schedule, with the first experiment's readings in all that are run if it `is_shared`."""
+        if not self.is_shared:
+            return chosen
+        return np.tile(chosen[self.rows(0)], (len(self.runs), 1)) * self.is_run[self.experiment, None]
 
     def _chosen(self, spends: Array) -> float:
         """The most that `choose` experiments can spend together, given what each could: `spends` [experiments]."""
@@ -118,7 +173,7 @@ class ScheduleRules:
 
     def capacities(self, usable: Mask, by_time: bool = False) -> Array:
         """The most [experiments] that `min_spacing` lets each spend on `usable` rows; `by_time` counts times."""
-        best, spends = [0.0], usable * (self.allowed.any(axis=1) if by_time else self.most @ self.costs)
+        best, spends = [0.0], usable * (self.allowed.any(axis=1) if by_time else (self.most * self.prices).sum(axis=1))
         for first, spend in zip(self.first.tolist(), spends.tolist(), strict=True):
             best.append(max(best[-1], best[first] + spend))
         return np.diff(np.array(best)[self.starts])
@@ -136,19 +191,23 @@ class ScheduleRules:
         """The mask [rows, columns] of readings that may be added to `chosen`. Missing `needed` ones come first."""
         if not self.has_entry_costs:
             return self._fitting(chosen)
-        spent, entry = self.counts(chosen) @ self.costs, self.counts(self.needed) @ self.costs
+        spent, entry = self.spent(chosen), self.spent(self.needed)
         if (missing := self._missing(chosen)).any():
             return missing
-        payable = (entry <= self.budget * (1 + SLACK) - spent.sum())[self.experiment, None]
+        payable = (entry <= self._left(spent))[self.experiment, None]
         return self._fitting(chosen) & (((spent > 0) | (entry == 0))[self.experiment, None] | (self.needed & payable))
 
     def _missing(self, chosen: Any) -> Mask:
         return self.needed & (chosen == 0) & self.counts(chosen).any(axis=1)[self.experiment, None]
 
+    def _left(self, spent: Array) -> Array:
+        """What the budget leaves for further readings in each experiment, once that one's runs are paid for."""
+        return self.budget * (1 + SLACK) - spent.sum() - self.entry @ (spent > 0) - self.entry * (spent == 0)
+
     def _fitting(self, chosen: Any) -> Mask:
         counts = self.counts(chosen)
-        spent = counts @ self.costs
-        left = np.minimum(self.budget * (1 + SLACK) - spent.sum(), self.budgets * (1 + SLACK) - spent)
+        spent = counts @ self.costs * self.runs
+        left = np.minimum(self._left(spent), self.budgets * (1 + SLACK) - spent) / self.runs
         affordable = (self.costs <= left[:, None]) & (counts + 1 <= self.caps * (1 + SLACK))
         if np.count_nonzero(spent) >= self.choose:
             affordable[spent == 0] = False
@@ -164,17 +223,17 @@ class ScheduleRules:
         free = np.minimum(weights, self.most) - self.required
         free, taken = np.where(free > 1e-6, free, 0.0), self.counts(self.required)
         free *= np.clip((self.caps - taken) / (self.counts(free) + 1e-12), 0, 1)[self.experiment]
-        own = np.clip((self.budgets - taken @ self.costs) / (self.counts(free) @ self.costs + 1e-12), 0, 1)
+        own = np.clip((self.budgets - self.spent(self.required)) / (self.spent(free) + 1e-12), 0, 1)
         free *= own[self.experiment, None]
-        free *= np.clip((self.budget - taken.sum(axis=0) @ self.costs) / (free.sum(axis=0) @ self.costs + 1e-12), 0, 1)
+        free *= np.clip((self.budget - self.spent(self.required).sum()) / (self.spent(free).sum() + 1e-12), 0, 1)
         return free + self.required
 
     def holds(self, chosen: Any) -> bool:
         """Whether `chosen` keeps every rule."""
         counts, used = self.counts(chosen), np.any(chosen, axis=1)
-        spent = counts @ self.costs
+        spent = counts @ self.costs * self.runs
         return bool(
-            spent.sum() <= self.budget * (1 + SLACK)
+            spent.sum() + self.entry @ (spent > 0) <= self.budget * (1 + SLACK)
             and (spent <= self.budgets * (1 + SLACK)).all()
             and np.count_nonzero(spent) <= self.choose
             and (counts <= self.caps * (1 + SLACK)).all()
