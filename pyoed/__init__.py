@@ -36,6 +36,7 @@ from pyoed.problem.design import Design
 from pyoed.problem.experiment import Experiment
 from pyoed.problem.model import Dose, Event, Model
 from pyoed.problem.problem import Problem
+from pyoed.problem.random_effects import Random
 from pyoed.problem.result import InformationGain, Result
 from pyoed.problem.rivals import rivals
 from pyoed.problem.sensor import Sensor
@@ -75,6 +76,7 @@ __all__ = [
     "Problem",
     "PyOEDError",
     "PyOEDWarning",
+    "Random",
     "Result",
     "RivalPosterior",
     "Sensor",

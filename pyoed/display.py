@@ -57,10 +57,11 @@ def problem_rows(problem: Any) -> dict[str, str]:
     experiments = [
         _experiment(experiment, problem) for experiment in problem.experiment_set.experiments if experiment.name
     ]
-    choice = [f"at most {problem.choose} of"] if problem.choose else []
+    choice = [f"at most {problem.choose} of"] if problem.choose else ["all read alike"] * problem.shared_times
     return {
         "states": ", ".join(problem.model.states),
         "parameters": f"{', '.join(problem.model.parameters)} ({len(problem.prior_nodes.masses)} prior nodes)",
+        "random": "\n".join(f"{name}: {each}" for name, each in problem.random.items()),
         "targets": ", ".join(problem.targets),
         "controls": "\n".join(_control(name, control) for name, control in problem.controls.items()),
         "sensors": "\n".join(_sensor(name, sensor) for name, sensor in problem.sensors.items()),
@@ -80,6 +81,8 @@ def _times(times: Array) -> str:
 
 
 def _control(name: str, control: Any) -> str:
+    if hasattr(control, "distribution"):
+        return f"{name} about {control}"
     low, high = control.bounds()
     if (low == high).all():
         return f"{name} = {' '.join(f'{value:g}' for value in (low if np.ptp(low) else low[:1]))}"
@@ -102,7 +105,9 @@ def _experiment(experiment: Any, problem: Any) -> str:
     own += [f"sensors {', '.join(experiment.sensors)}"] * (experiment.sensors != problem.sensors)
     own += [_times(experiment.times)] * (not np.array_equal(experiment.times, problem.times))
     own += [f"budget {experiment.budget:g}"] * bool(np.isfinite(experiment.budget))
-    own += [f"run {experiment.repeats} times"] * (experiment.repeats > 1)
+    runs = f"{experiment.choices[0]} to {experiment.choices[-1]}" if experiment.is_open else str(experiment.repeats)
+    own += [f"{runs} subjects" if problem.is_population else f"run {runs} times"] * (runs != "1")
+    own += [f"cost {experiment.cost:g} each"] * bool(experiment.cost)
     return experiment.name + (f": {'; '.join(own)}" if own else "")
 
 

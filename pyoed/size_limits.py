@@ -12,6 +12,7 @@ LIMITS = {
     "experiments": 500,
     "constraints": 32,
     "repeats": 10_000,
+    "random effects": 100,  # of one subject, with one for each occasion
     "fixed control values": 50_000,  # of all experiments
     "doses": 20_000,
     "unlike doses": 1_000,  # those that form no series, and are compiled one by one

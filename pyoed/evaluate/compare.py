@@ -53,7 +53,7 @@ def compare(
     named = _named(designs)
     if even:
         named[_unused("even", named)] = even_design(problem)
-    layouts = {name: as_problem(problem).layout(design) for name, design in named.items()}
+    costs = {name: as_problem(problem).cost(design) for name, design in named.items()}
     asked = [criteria] if isinstance(criteria, str | Criterion | Utility) else criteria
     chosen = [as_goal(criterion) for criterion in asked or _ALL]
     chosen = [criterion for criterion in chosen if asked is not None or _has_meaning(problem, criterion)]
@@ -85,8 +85,7 @@ def compare(
             cut = True
         status = Status(deadline.stopped or Status.TIME_LIMIT) if cut else Status.CONVERGED
     for name, design in named.items():
-        cost = layouts[name].weights.sum(axis=0) @ problem.schedule_rules.costs
-        rows[name] |= {"cost": cost, "feasible": not problem.violations(design)}
+        rows[name] |= {"cost": costs[name], "feasible": not problem.violations(design)}
     if cut:
         notes.append(f"{stop_note(status)} Gains may be rough, as eig_stderr shows, and what was not reached is NaN.")
     for note in notes:

@@ -37,7 +37,8 @@ def convergence(
     Args:
         nodes: rules from coarse to fine; by default a ladder of the problem's own kind of rule.
     """
-    as_problem(problem).single().layout(design)
+    problem = as_problem(problem, design).single()
+    problem.layout(design)
     tolerance = as_number("tolerance", tolerance, above=0)
     chosen = [as_criterion(each) for each in ([criteria] if isinstance(criteria, str | Criterion) else criteria)]
     if not chosen or not all(isinstance(criterion, Inst | Tilt) for criterion in chosen):

@@ -77,7 +77,9 @@ def gain_until(
     """`information_gain` under a caller's `deadline`. It does not warn: the caller reports the `cautions`."""
     from pyoed.estimators.gain import MOST_RUNS, paper_gain
 
-    layout, seed, pool = as_problem(problem).layout(design), as_count("seed", seed, least=0), as_executor(executor)
+    problem = as_problem(problem, design)
+    problem.check_alike("information_gain")
+    layout, seed, pool = problem.layout(design), as_count("seed", seed, least=0), as_executor(executor)
     utility = information_utility(EIG(), Context(problem, engine, seed, pool, deadline))
     if method not in _METHODS:
         raise InputError(unknown("method", method, _METHODS))

@@ -12,7 +12,7 @@ from pyoed.engines.protocol import Gradient
 from pyoed.engines.selection import get_engine, installed_engine
 from pyoed.errors import InputError, PyOEDWarning
 from pyoed.evaluate.gain import information_gain
-from pyoed.problem.criteria import EIG, Criterion, Fisher, as_criterion
+from pyoed.problem.criteria import EIG, Criterion, Fisher, Linearised, as_criterion
 from pyoed.problem.design import Design
 from pyoed.problem.problem import Problem, as_problem
 from pyoed.problem.result import Result
@@ -39,7 +39,11 @@ def score(
     Nats for "eig", "tilt", "inst" and "linearised"; `tr inv(F)`, `ln det F` and the least eigenvalue of the
     Fisher matrix for "a", "d" and "e". For "eig" it is the value of `information_gain` at its defaults.
     """
-    chosen, layout = as_goal(criterion), as_problem(problem).layout(design)
+    chosen = as_goal(criterion)
+    if isinstance(chosen, Fisher | Linearised):
+        layout = as_problem(problem).summed_layout(design)
+    else:
+        layout = (problem := as_problem(problem, design)).layout(design)
     if isinstance(chosen, Utility):
         estimate = chosen.on(Context(problem, get_engine(engine).name)).estimate(layout)
         _warn(list(estimate.warnings))
@@ -73,6 +77,9 @@ class Objective:
                 "The true EIG has no usable gradient in fractional weights. "
                 "Use Objective with 'tilt', 'inst' or 'linearised', or let optimize(problem) search."
             )
+        as_problem(problem).check_alike("Objective, whose weights are fractions of a reading,")
+        if problem.has_open_repeats:
+            raise InputError("Objective has no place for the repeats that the problem leaves open. Give them numbers.")
         self.problem, self.criterion = problem, criterion
         self._simulator = Simulator(problem, engine)
         self.engine = self._simulator.engine.name

@@ -39,7 +39,9 @@ def simulate(
         times: read every sensor at these times instead, under the design's controls.
         model: for `rivals`, the name of the one that is true. The `parameters` are then its own.
     """
-    true = as_problem(problem).rival(model)
+    as_problem(problem).check_alike("simulate")
+    problem = problem if problem.parts else as_problem(problem, design)
+    true = problem.rival(model)
     return problem.relabelled(_simulated(true, design, parameters, noise, seed, times, engine), true, problem.first)
 
 
@@ -60,9 +62,11 @@ def _simulated(
             design.controls, _everything(problem, design, as_times("times", times, limit="candidate times"))
         )
     elif experiment_set.names:
-        repeats = design.schedule["experiment"].map(problem.repeats).fillna(1).to_numpy(int)
+        repeats = problem.repeats_of(design)[experiment_set.numbers(design.schedule["experiment"])]
         check_size("candidate readings", repeats.sum(), "Use fewer repeats.")
-        design = Design(design.controls, design.schedule.loc[design.schedule.index.repeat(repeats)])
+        design = Design(
+            design.controls, design.schedule.loc[design.schedule.index.repeat(repeats)], repeats=design.repeats
+        )
     controls, time_points, weights = experiment_set.layout(design, single=True)[0]
     values: Array = np.empty((0, len(problem.noise.sensor)))
     if len(time_points):

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from pyoed.problem.design import Design
-from pyoed.problem.problem import Problem
+from pyoed.problem.problem import Problem, as_problem
 
 
 class Part(NamedTuple):
@@ -30,6 +30,7 @@ class Part(NamedTuple):
 
 def split(problem: Problem, design: Design) -> list[Part]:
     """The experiments that a design runs, in the problem's order: those with readings or, if none has any, all."""
+    problem = as_problem(problem, design)
     controls, experiment_set = problem.layout(design).controls, problem.experiment_set
     design = experiment_set.matched(design)
     given = design.experiments or {"": design}
@@ -44,7 +45,7 @@ def split(problem: Problem, design: Design) -> list[Part]:
         for experiment, setting, entries in zip(
             experiment_set.experiments, experiment_set.settings, experiment_set.control_slices, strict=True
         )
-        if experiment.name in read
+        if experiment.name in read and experiment.repeats
     ]
 
 

@@ -55,7 +55,9 @@ def write_protocol(
         resolution: the step in which the controls can be set, one for all or by name. The file then holds the
             rounded design, which `read_protocol` gives back.
     """
-    problem, exact, path = as_problem(problem), as_design(design), as_path(path)
+    problem, exact, path = as_problem(problem, design), as_design(design), as_path(path)
+    if problem.covariates:
+        problem.check_alike("A protocol")
     labels = checked_units(problem, units)
     exact = rejoined(split(problem, exact))
     design = exact if resolution is None else rounded(problem, exact, resolution)

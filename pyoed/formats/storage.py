@@ -18,7 +18,7 @@ from pyoed.tables.writing import write_bytes
 from pyoed.version import __version__
 
 FORMAT = "pyoed"
-VERSION = 2
+VERSION = 3
 
 _NUMBER = (int, float)
 _PLAIN_FIELDS: dict[str, tuple[type, ...]] = {
@@ -83,18 +83,24 @@ def load(path: str | os.PathLike[str]) -> Design | Result:
 
 
 def _version(item: Design | Result) -> int:
-    """The lowest one that can hold the item. Version 1 has no negative times, steady states or experiments."""
+    """The lowest one that can hold the item. Version 1 has no negative times, steady states or experiments.
+
+    Version 2 has no repeats.
+    """
     designs = [item] if isinstance(item, Design) else [item.design, item.relaxed]
+    if any(each.repeats is not None for each in designs):
+        return 3
     is_old = (not each.is_joined and each.schedule["time"].between(0, math.inf, "left").all() for each in designs)
     return 1 if all(is_old) else 2
 
 
 def _design_fields(design: Design) -> dict[str, Any]:
     schedule = as_schedule(design.schedule, experiments=design.is_joined).to_dict("list")
+    repeats = {} if design.repeats is None else {"repeats": design.repeats}
     if not design.is_joined:
-        return {"controls": _control_entries(design), "schedule": schedule}
+        return {"controls": _control_entries(design), "schedule": schedule, **repeats}
     parts = [{"name": name, "controls": _control_entries(part)} for name, part in design.experiments.items()]
-    return {"experiments": parts, "schedule": schedule}
+    return {"experiments": parts, "schedule": schedule, **repeats}
 
 
 def _control_entries(design: Design) -> list[dict[str, Any]]:
@@ -105,6 +111,7 @@ def _control_entries(design: Design) -> list[dict[str, Any]]:
 def _result_fields(result: Result) -> dict[str, Any]:
     return {
         **{name: getattr(result, name) for name in _PLAIN_FIELDS},
+        **({} if result.cost is None else {"cost": result.cost}),
         "status": result.status,
         "design": _design_fields(result.design),
         "relaxed": _design_fields(result.relaxed),
@@ -135,6 +142,7 @@ def _item(document: dict[str, Any]) -> Design | Result:
         relaxed=_design(_field(document, "relaxed", dict)),
         status=Status(_choice(document, "status", [status.value for status in Status])),
         stages=_stages(_named(document, "stages")),
+        cost=_field(document, "cost", *_NUMBER) if "cost" in document else None,
         **{name: _field(document, name, *kinds) for name, kinds in _PLAIN_FIELDS.items()},
     )
 
@@ -143,16 +151,17 @@ def _design(fields: dict[str, Any]) -> Design:
     kinds: dict[str, tuple[type, ...]] = {"time": _NUMBER, "sensor": (str,), "weight": _NUMBER}
     kinds |= {"experiment": (str,)} if "experiments" in fields else {}
     schedule = {name: _list(_field(fields, "schedule", dict), name, *kinds[name]) for name in kinds}
+    repeats = _field(fields, "repeats", dict if "experiments" in fields else int) if "repeats" in fields else None
     if "experiments" not in fields:
         if "experiment" in fields["schedule"]:
             raise InputError("the entry 'experiments' is missing.")
         controls, switches = _controls(fields)
-        return Design(controls, schedule, switches=switches)
+        return Design(controls, schedule, switches=switches, repeats=repeats)
     parts = {name: _controls(entry) for name, entry in _named(fields, "experiments").items()}
     for name in (name for name in schedule["experiment"] if name not in parts):
         raise InputError(unknown("experiment", name[:60], parts))
     controls, switches = ({name: part[side] for name, part in parts.items()} for side in (0, 1))
-    return Design(controls, schedule, switches=switches)
+    return Design(controls, schedule, switches=switches, repeats=repeats)
 
 
 def _controls(fields: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:

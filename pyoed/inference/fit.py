@@ -121,7 +121,9 @@ def fit(
     if not isinstance(method, str) or method not in _METHODS:
         raise InputError(unknown("method", method, _METHODS))
     starts, rng = as_count("starts", starts), generator(seed)
-    if as_problem(problem).has_rivals:
+    problem = as_problem(problem, design)
+    problem.check_alike("fit")
+    if problem.has_rivals:
         one = partial(fit, design=design, method=method, starts=starts, seed=seed, engine=engine)
         return fit_each(problem, read_measurements(data, problem.first, **options), time_limit, one)
     with limited(time_limit) as deadline, single_threaded_blas(), plain_failures():

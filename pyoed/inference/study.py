@@ -104,7 +104,9 @@ def estimation_errors(
         executor: runs the batches of fits, with the same result as without.
         time_limit: in seconds. It and Ctrl-C give the rows so far, with a warning and `attrs["status"]`.
     """
-    layout, pool = as_problem(problem).layout(design), as_executor(executor)
+    problem = as_problem(problem, design)
+    problem.check_alike("estimation_errors")
+    layout, pool = problem.layout(design), as_executor(executor)
     count, seed = as_count("experiments", experiments), as_count("seed", seed, least=0)
     if not layout.weights.any():
         raise InputError("The design takes no readings, so there is nothing to fit. Give it a schedule.")

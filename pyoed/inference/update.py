@@ -70,7 +70,9 @@ def update(
         options: those of `read_measurements`, such as `select={"ID": 3}`.
     """
     check_options(update, options)
-    if as_problem(problem).is_point_guess:
+    problem = as_problem(problem, design)
+    problem.check_alike("update")
+    if problem.is_point_guess:
         raise InputError("The prior is a point guess, which no data can change. Give distributions, or use fit.")
     rng, count = generator(seed), None if samples is None else as_count("samples", samples, least=1024)
     check_size("prior samples", count or 0)

@@ -28,7 +28,7 @@ def as_schedule(counts: Indices) -> Schedule:
 
 def as_layout(problem: Problem, controls: Array, schedule: Schedule) -> Layout:
     """The design on its own times, with a row for each replicate."""
-    counts = as_counts(problem.schedule_rules, schedule)
+    counts = problem.schedule_rules.expanded(as_counts(problem.schedule_rules, schedule))
     copies = counts.max(axis=1)
     rows = np.repeat(np.arange(len(counts)), copies)
     replicate = np.arange(len(rows)) - (np.cumsum(copies) - copies)[rows]

@@ -34,7 +34,8 @@ def fit(problem: Problem, fit: Fit | Mapping[str, Fit], *, engine: str = "auto",
         for label in sensor.labels(name)
     }
     data, entries = first.residuals, dict[str, Any]()
-    parts = split(problem, Design(first.controls, data.assign(sensor=data["sensor"].map(owners))))
+    readings = data.assign(sensor=data["sensor"].map(owners))
+    parts = split(problem, Design(first.controls, readings, repeats=1 if problem.has_open_repeats else None))
     pairs = [(part, _within(part, data)) for part in parts]
     blocks = stacks(ax, [(own["sensor"].nunique() + 1, part.problem, own["time"]) for part, own in pairs])
     for axes, (part, own) in zip(blocks, pairs, strict=True):

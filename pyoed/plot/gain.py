@@ -47,7 +47,7 @@ def information(
     if not named:
         raise InputError("There is no design to plot. Give one, or a dict of them by name.")
     count = as_count("points", points)
-    moments = {name: np.unique(times_of(as_problem(problem).layout(each).times)) for name, each in named.items()}
+    moments = {name: np.unique(times_of(as_problem(problem).single_layout(each).times)) for name, each in named.items()}
     shown = {name: _thinned(times, count) for name, times in moments.items()}
     gains: dict[str, list[tuple[float, float]]] = {name: [(0, 0)] for name in named}
     with progress_bar("Information over time", sum(map(len, shown.values()))) as bar:
@@ -84,7 +84,8 @@ def _thinned(times: Array, count: int) -> Array:
 
 
 def _until(design: Design, time: float, start: float) -> Design:
-    return Design(design.controls, design.schedule[design.schedule["time"] <= time + time_tolerance(time, start)])
+    earlier = design.schedule[design.schedule["time"] <= time + time_tolerance(time, start)]
+    return Design(design.controls, earlier, repeats=design.repeats)
 
 
 def budget(table: pd.DataFrame, *, ax: Any = None) -> Any:

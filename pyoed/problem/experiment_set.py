@@ -221,9 +221,8 @@ class ExperimentSet:
             )
         if len(parts := design.experiments) == 1:
             return next(iter(parts.values()))
-        if not self.experiments[0].controls:  # with nothing to tell them apart, they are replicates
-            if design.repeats is None:
-                return Design(None, design.schedule.drop(columns="experiment"))
+        if not self.experiments[0].controls and design.repeats is None:  # nothing tells them apart: replicates
+            return Design(None, design.schedule.drop(columns="experiment"))
         raise InputError(
             f"The design has the experiments {listed(parts)}, but the problem has one. "
             "Give the Problem experiments=, or pass one of design.experiments."

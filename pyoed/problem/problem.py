@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from operator import attrgetter
 from typing import Any, Literal
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ from pyoed.probability.prior import Prior, as_prior
 from pyoed.probability.reference import central_point
 from pyoed.problem.constraints import Constraint
 from pyoed.problem.control import Control
+from pyoed.problem.covariate import Covariate, with_covariates
 from pyoed.problem.design import Design, as_design
 from pyoed.problem.experiment import (
     Experiment,
@@ -29,13 +31,19 @@ from pyoed.problem.experiment import (
 )
 from pyoed.problem.experiment_set import ExperimentSet, Layout
 from pyoed.problem.model import Model
-from pyoed.problem.rules.schedule import ScheduleRules
+from pyoed.problem.random_effects import Random, RandomEffects, as_random
+from pyoed.problem.repeats import Settled
+from pyoed.problem.rules.schedule import ScheduleRules, check_shareable
 from pyoed.problem.sensor import Sensor, noise_of
 from pyoed.problem.setting import last_time
 from pyoed.problem.statement import Statement
 from pyoed.problem.target import Area, as_targets
+from pyoed.problem.time_points import experiments_of
 from pyoed.problem.violations import broken_rules
 from pyoed.size_limits import check_size
+
+_REMEMBERED = 8  # copies of one problem with other repeats
+_POOLED: "WeakKeyDictionary[Problem, dict[tuple[int, ...], Problem]]" = WeakKeyDictionary()
 
 
 class Problem(Statement, SentOnce):
@@ -58,6 +66,8 @@ class Problem(Statement, SentOnce):
         experiments: how many to design together, or `Experiment`s by name. They share the parameters and the budget.
         choose: use at most this many of the experiments.
         constraints: `Constraint`s by name, which every experiment keeps.
+        random: by parameter, a `Random` effect or a list of them. Each run is then a subject of a population.
+        shared_times: whether all groups of a population are read alike.
     """
 
     def __init__(
@@ -79,6 +89,8 @@ class Problem(Statement, SentOnce):
         experiments: int | Mapping[str, Experiment] | None = None,
         choose: int | None = None,
         constraints: Mapping[str, Constraint] | None = None,
+        random: Mapping[str, Random | Sequence[Random]] | None = None,
+        shared_times: bool = False,
     ) -> None:
         if not isinstance(model, Model):
             raise InputTypeError(f"model must be a pyoed.Model, got {type(model).__name__}.")
@@ -87,7 +99,8 @@ class Problem(Statement, SentOnce):
         self.model = model
         self.prior: Any = as_prior(prior)
         self.sensors: dict[str, Sensor] = checks.as_named("sensors", sensors, Sensor)
-        self.controls: dict[str, Control] = checks.as_named("controls", {} if controls is None else controls, Control)
+        controls = {} if controls is None else with_covariates(controls)
+        self.controls: dict[str, Control] = checks.as_named("controls", controls, Control)
         self.times = as_candidate_times(times, model.t0)
         checks.as_number("budget", budget, above=0)
         self.budget = budget
@@ -95,7 +108,16 @@ class Problem(Statement, SentOnce):
         self._given_horizon = None if horizon is None else checks.as_number("The horizon", horizon, above=model.t0)
         self.experiments = experiments
         self.choose = None if choose is None else checks.as_count("choose", choose)
-        self.experiment_set = experiment_set = ExperimentSet(self._resolved_experiments())
+        self.random, self.shared_times = as_random(random), bool(shared_times)
+        self.effects = RandomEffects(self.random, model.parameters, model.t0)
+        resolved = self._resolved_experiments()
+        varying = (name for each in resolved for name, own in each.controls.items() if isinstance(own, Covariate))
+        self.covariates = list(dict.fromkeys(varying))
+        """The controls that follow a distribution in some experiment."""
+        if self.shared_times:
+            check_shareable(resolved, self.is_population, self.choose)
+        pooled = not self.is_population and not any(each.is_open for each in resolved)
+        self.experiment_set = experiment_set = ExperimentSet(resolved, pooled)
         self._parts: dict[str, Problem] = {}
         self.columns, self.candidates = experiment_set.columns, experiment_set.candidates
         """The sensors and the time points of all experiments: the columns and rows of a table of weights."""
@@ -124,15 +146,8 @@ class Problem(Statement, SentOnce):
             "Use fewer candidate times or prior nodes.",
         )
         self.reference_point = self._reference_point(reference)
-        self.schedule_rules = ScheduleRules(
-            experiment_set.experiments,
-            self.candidates,
-            self.columns,
-            experiment_set.places,
-            float(budget),
-            self.min_spacing,
-            self.choose,
-        )
+        self.effects.check(self.reference_point, self.prior_nodes)
+        self.schedule_rules = self._schedule_rules(experiment_set)
         self.targets = as_targets(target, model.parameters)
         outputs = [pair for name, sensor in self.columns for pair in sensor.traced(name, model)]
         self.constraints: dict[str, Constraint] = checks.as_named("constraints", constraints or {}, Constraint)
@@ -151,7 +166,11 @@ class Problem(Statement, SentOnce):
     programme = property(attrgetter("experiment_set"), doc="The released name of `experiment_set`.")
 
     def _is_outdated(self) -> bool:
-        return "experiment_set" not in self.__dict__
+        return "experiment_set" not in self.__dict__ or super()._is_outdated()
+
+    def _schedule_rules(self, given: ExperimentSet) -> ScheduleRules:
+        rules = (float(self.budget), self.min_spacing, self.choose, given.pooled, self.shared_times)
+        return ScheduleRules(given.experiments, self.candidates, self.columns, given.places, *rules)
 
     def _as_given(self) -> dict[str, Any]:
         return {"horizon": self._given_horizon}
@@ -176,10 +195,58 @@ class Problem(Statement, SentOnce):
 
     @property
     def repeats(self) -> dict[str, int]:
-        """How often each of several experiments is run."""
-        return {
-            experiment.name: experiment.repeats for experiment in self.experiment_set.experiments if experiment.name
-        }
+        """How often each of several experiments is run; where that is open, the most."""
+        experiments = (each for each in self.experiment_set.experiments if each.name)
+        return {each.name: each.choices[-1] if each.choices and each.is_open else each.repeats for each in experiments}
+
+    @property
+    def has_open_repeats(self) -> bool:
+        """Whether a search has to choose the repeats of some experiment."""
+        return any(each.is_open for each in self.experiment_set.experiments)
+
+    @property
+    def is_population(self) -> bool:
+        """Whether the runs of one experiment differ, by random effects or covariates."""
+        return bool(self.random or self.covariates)
+
+    def repeats_of(self, design: Any) -> Indices:
+        """The runs [experiments] of a design: its own number where it states one, else the problem's."""
+        return self.experiment_set.repeats_of(as_design(design))
+
+    def with_repeats(self, counts: Sequence[int] | Indices, pooled: bool = True) -> "Problem":
+        """This problem, with each experiment run so many times, whatever the budget and the ranges say.
+
+        A population shares all that is traced and compiled with its copy. So does any problem without `pooled`, whose
+        readings are then those of single runs: only `schedule_rules` and `summed_layout` count the repeats.
+        """
+        if self.has_rivals:
+            return self.map(lambda member: member.with_repeats(counts, pooled))
+        key, given = tuple(map(int, counts)), as_experiments(self.experiments or 1)
+        repeats = [Settled.among(n, each.choices) for n, each in zip(key, self.experiment_set.experiments, strict=True)]
+        experiments = {name: each.replace(repeats=n) for (name, each), n in zip(given.items(), repeats, strict=True)}
+        if self.experiments is not None and (self.is_population or not pooled):
+            other, runs = object.__new__(type(self)), self.experiment_set.with_runs(repeats)
+            changed = {"experiments": experiments, "experiment_set": runs, "schedule_rules": self._schedule_rules(runs)}
+            other.__dict__.update(vars(self), **changed, _parts={})
+            return other
+        known = _POOLED.setdefault(self, {})
+        found = known[key] = known.pop(key) if key in known else self.replace(experiments=experiments)
+        if len(known) > _REMEMBERED:
+            del known[next(iter(known))]
+        return found
+
+    def _is_run_as(self, design: Any) -> bool:
+        """Whether the design's repeats are this problem's."""
+        counts = self.repeats_of(design).tolist()
+        return not self.has_open_repeats and counts == [each.repeats for each in self.experiment_set.experiments]
+
+    def cost(self, design: Any) -> float:
+        """What a design takes from the budget: for each run of each experiment, its `cost` and that of its readings."""
+        (_, times, weights), experiments = self.single_layout(design), self.experiment_set.experiments
+        readings = np.bincount(experiments_of(times), weights @ self.schedule_rules.costs, len(experiments))
+        named = self.experiment_set.matched(as_design(design)).controls if self.choose is None else {}
+        own = [each.cost * (spent > 0 or each.name in named) for each, spent in zip(experiments, readings, strict=True)]
+        return float(self.repeats_of(design) @ (readings + own))
 
     @property
     def channels(self) -> list[str]:
@@ -217,8 +284,31 @@ class Problem(Statement, SentOnce):
         return np.array([index[name] for name in names], dtype=int)
 
     def layout(self, design: Any) -> Layout:
-        """A design, or a result's, as arrays over its own times. It may break the budget and the spacing."""
+        """A design, or a result's, as arrays over its own times. It may break the budget and the spacing.
+
+        A weight counts for all repeats together or, in a population, for one subject.
+        """
+        if not self._is_run_as(design):
+            raise InputError(
+                "The design has its own repeats, which this does not take. "
+                "Use problem.with_repeats(problem.repeats_of(design)) as the problem."
+            )
         return self.experiment_set.layout(as_design(design))[0]
+
+    def single_layout(self, design: Any) -> Layout:
+        """The `layout` of one run of each experiment, whatever its repeats are."""
+        return self.experiment_set.layout(as_design(design), single=True)[0]
+
+    def summed_layout(self, design: Any) -> Layout:
+        """A `layout` for a Fisher matrix, which is linear in the weights. They may exceed 1, to count the repeats."""
+        if self.experiment_set.pooled and self._is_run_as(design):
+            return self.layout(design)
+        controls, times, weights = self.single_layout(design)
+        return Layout(controls, times, weights * self.repeats_of(design)[experiments_of(times), None])
+
+    def layout_as_planned(self, design: Any) -> Layout:
+        """The `layout` of a design's controls and readings under this problem's repeats, in place of its own."""
+        return self.experiment_set.layout(as_design(design).with_repeats(None))[0]
 
     def design(self, controls: ArrayLike, weights: ArrayLike) -> Design:
         """The design of a flat control vector and weights [time, sensor] on the candidate times."""
@@ -240,7 +330,8 @@ class Problem(Statement, SentOnce):
 
     def violations(self, design: Any) -> list[str]:
         """The constraints that a design breaks, in words. Empty when it is feasible."""
-        found = broken_rules(self.experiment_set, self.schedule_rules, self.layout(design))
+        layout, repeats = self.single_layout(design), self.repeats_of(design)
+        found = broken_rules(self.experiment_set, self.schedule_rules, layout, repeats, self.cost(design))
         if not self.is_constrained:
             return found
         from pyoed.evaluate.shares import broken_limits  # the one call to a higher layer: it takes a simulation
@@ -272,13 +363,24 @@ class Problem(Statement, SentOnce):
         return self.members[name or ""]
 
     def single(self) -> "Problem":
-        """This problem, for a call that needs the parameters of one model."""
+        """This problem, for a call that needs one model, with the same parameters in all runs."""
+        self.check_alike("This")
         if self.has_rivals:
             raise InputError(
                 "This needs the parameters of one model, but the problem has rivals, and its target is which is true. "
                 f"Use information_gain or update, or take one model: problem.problems[{next(iter(self.members))!r}]."
             )
         return self
+
+    def check_alike(self, what: str) -> None:
+        """Refuse a population on behalf of `what`, which takes all runs to be alike."""
+        if self.is_population:
+            kinds = {"random effects on": self.random, "the covariate": self.covariates}
+            has = " and ".join(f"{kind} {listed(names)}" for kind, names in kinds.items() if names)
+            raise InputError(
+                f"{what} takes all runs to be alike, but the problem has {has}. fisher_information and the criteria "
+                "'a', 'd' and 'e' serve populations. For the typical subject alone, drop random= and fix covariates."
+            )
 
     def map(self, change: Callable[["Problem"], "Problem"]) -> "Problem":
         """Apply `change` to each model's own problem, so that rivals keep their own sensors and constraints."""
@@ -341,28 +443,29 @@ class _Parts(Mapping[str, Problem]):
         return self._made.get(name) or self._made.setdefault(name, self._make(name))
 
     def _make(self, name: str) -> Problem:
-        problem, rules = self._problem, self._problem.schedule_rules
+        problem = self._problem
         if problem.has_rivals:
             return problem.map(lambda member: member.parts[name])
-        number = problem.experiment_set.names.index(name)
-        experiment, room = (
-            problem.experiment_set.experiments[number],
-            rules.capacities(rules.crowding(np.any(rules.needed, axis=1)) == 0),
-        )
-        budget = min(rules.budget, rules.budgets[number], room[number]) / experiment.repeats
-        least = rules.costs[rules.allowed[rules.rows(number)].any(axis=0)].min() / experiment.repeats
-        least = max(least, rules.counts(rules.needed)[number] @ rules.costs / experiment.repeats)
+        number, whole = problem.experiment_set.names.index(name), problem.experiment_set
+        experiment = whole.experiments[number]
+        once, places = [experiment.run(Settled(1))._replace(cost=0)], [whole.single_places[number]]
+        rules = ScheduleRules(once, experiment.times, problem.columns, places, problem.budget, problem.min_spacing)
+        room = rules.capacity(rules.crowding(np.any(rules.needed, axis=1)) == 0)
+        least = max(rules.cheapest[0], rules.spent(rules.needed)[0])
         own = {
             "controls": experiment.controls,
             "sensors": experiment.sensors,
             "times": experiment.times,
-            "budget": max(budget, least),
+            "budget": max(min(problem.budget / max(experiment.repeats, 1), room), least),
+            "horizon": whole.settings[number].horizon,
         }
-        horizon = problem.experiment_set.settings[number].horizon
-        return problem.replace(**own, horizon=horizon, target=None, experiments=None, choose=None)
+        return problem.replace(**own, target=None, experiments=None, choose=None, shared_times=False)
 
 
-def as_problem(problem: Any) -> Problem:
+def as_problem(problem: Any, design: Any = None) -> Problem:
+    """The checked argument. With a `design` that states repeats of its own, the problem under those."""
     if not isinstance(problem, Problem):
         raise InputTypeError(f"Expected a pyoed.Problem as the first argument, got {type(problem).__name__}.")
-    return problem
+    if design is None or as_design(design).repeats is None or problem._is_run_as(design):
+        return problem
+    return problem.with_repeats(problem.repeats_of(design))

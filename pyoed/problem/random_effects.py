@@ -108,7 +108,7 @@ class RandomEffects:
                 self._correlation_slopes[self._index("correlations", value), [first, second], [second, first]] = 1
             else:
                 self._correlation[[first, second], [second, first]] = value
-        self.sizing: Mask = self._sd_slopes.any(axis=1) | self._correlation_slopes.any(axis=(1, 2))
+        self.sizing: Mask = self._sd_slopes.sum(axis=1) + self._correlation_slopes.sum(axis=(1, 2)) > 0
         for name in (name for name in self.laws if self.sizing[self.parameters.index(name)]):
             raise InputError(f"{name!r} sizes a random effect, so it belongs to the population. Drop its own effect.")
 

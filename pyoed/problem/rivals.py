@@ -75,6 +75,7 @@ class Rivals(Problem):
             if not isinstance(problem, Problem) or isinstance(problem, Rivals):
                 kind = type(problem).__name__
                 raise InputTypeError(f"problems[{name!r}] must be the pyoed.Problem of one model, got {kind}.")
+            problem.check_alike("The choice among rival models")
         leader, first = next(iter(named.items()))
         self.problems: dict[str, Problem] = {name: in_order_of(first, each) for name, each in named.items()}
         for name, problem in self.problems.items():

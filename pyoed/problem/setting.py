@@ -98,10 +98,8 @@ class Setting:
 
     def design(self, controls: Array, schedule: Any) -> Design:
         """The design of a flat control vector, which knows when its controls change. Covariates have no value in it."""
-        rules, names = (
-            self.control_rules,
-            [name for name, each in self.controls.items() if not isinstance(each, Covariate)],
-        )
+        rules = self.control_rules
+        names = [name for name, each in self.controls.items() if not isinstance(each, Covariate)]
         values = {name: controls[rules.slices[name]] for name in names}
         return Design(values, schedule, switches={name: rules.edges[name][1:-1] for name in names})
 

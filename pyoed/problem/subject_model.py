@@ -79,7 +79,7 @@ def _in_force(time: Any, edges: Sequence[float], values: Sequence[Any]) -> Any:
     import casadi as ca
 
     if isinstance(time, float):
-        return values[np.searchsorted(np.array(edges) - ROUNDING * np.abs(edges), time, side="right")]
+        return values[sum(time >= edge - ROUNDING * abs(edge) for edge in edges)]
     found = values[0]
     for edge, value in zip(edges, values[1:], strict=True):
         found = ca.if_else(time >= edge, value, found)

@@ -51,18 +51,15 @@ class Subjects:
         ]
         edges = {name: {each.end for each in self.effects.effects if each.parameter == name} for name in problem.random}
         occasions = {name: sorted(ends)[:-1] for name, ends in edges.items() if len(ends) > 1}
-        self.model = SubjectModel(
-            problem.model, occasions, list({name: 0 for each in self.covariates for name in each})
-        )
+        self.model = SubjectModel(problem.model, occasions, problem.covariates)
         self.source: Indices = np.array(
             [*range(len(names)), *(names.index(name) for name, times in occasions.items() for _ in times)]
         )
         starts = np.concatenate([np.full(len(names), -np.inf), *occasions.values()])
         self.incidence = np.zeros((len(self.model.parameters), len(self.effects)))
         for place, (name, _, start, end) in enumerate(self.effects.effects):
-            self.incidence[: len(starts), place] = (
-                (self.source == names.index(name)) & (start <= starts) & (starts < end)
-            )
+            during = (start <= starts) & (starts < end)
+            self.incidence[: len(starts), place] = during & (self.source == names.index(name))
         laws = np.array([self.effects.laws.get(names[index], "normal") for index in self.source])
         self._is_lognormal, self._logit = laws == "lognormal", np.flatnonzero(laws == "logit")
         self._arguments = _single_runs(problem)
@@ -74,14 +71,17 @@ class Subjects:
         drawn = np.vstack([self.draw(self._prior, -(-_SURVEYED // groups), rng, group) for group in range(groups)])
         names, typical = self.model.parameters, self.values(self._reference, np.zeros(len(self.effects)))
         drawn = np.where(np.isfinite(drawn), drawn, typical)
-        own = {"model": self.model, "prior": SamplePrior(names, drawn, np.full(len(drawn), 1 / len(drawn)))}
+        own: dict[str, Any] = {
+            "model": self.model,
+            "prior": SamplePrior(names, drawn, np.full(len(drawn), 1 / len(drawn))),
+        }
         own |= {"reference": dict(zip(names, typical, strict=True)), "nodes": None, "target": None}
         return Problem(**self._arguments | own)
 
     @cached_property
     def typical(self) -> Problem:
-        """One run of each experiment, by a subject with the typical values and median covariates. It has the targets."""
-        return Problem(**self._arguments | {"constraints": None})
+        """One run of each experiment, by a subject with typical values and median covariates. It has the targets."""
+        return Problem(**self._arguments)
 
     def values(self, points: Array, effects: Array, offsets: Array | None = None) -> Array:
         """Subjects' values, from their `effects` η [..., effects] and their covariates' `offsets` [..., covariates]."""

@@ -65,7 +65,8 @@ def report(
         time_limit: in seconds. It and Ctrl-C leave figures rough or out, and the page says so. The steps are always
             there. Compiling is not cut short.
     """
-    problem, design, path = as_problem(problem), as_design(result), as_path(path)
+    problem, design, path = as_problem(problem, result), as_design(result), as_path(path)
+    problem.check_alike("The report")
     if path.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"A report is a web page, so its name ends in .html; got {path}.")
     if title is not None and not isinstance(title, str):
@@ -166,7 +167,7 @@ def _warnings_box(cautions: list[str]) -> Markup:
 
 def _summary(problem: Problem, design: Design, parts: list[Part]) -> str:
     readings = sum(part.repeats * part.design.schedule["weight"].sum() for part in parts)
-    cost = problem.layout(design).weights.sum(axis=0) @ problem.schedule_rules.costs
+    cost = problem.cost(design)
     where = f" in {counted(len(parts), 'experiment')}" if len(parts) > 1 else ""
     paid = f"at a cost of {number(cost, 6)} from a budget of {number(problem.budget, 6)}"
     return f"{counted(readings, 'reading')}{where}, {paid}."

@@ -86,6 +86,9 @@ def search(
     context: Context, goal: Criterion | Utility, start: Any, progress: bool | None = False, plain_rounding: bool = False
 ) -> Result:
     """`optimize`, within a longer call that owns the deadline."""
+    context.problem.check_alike("optimize")
+    if context.problem.has_open_repeats:
+        raise InputError("The search takes a number of repeats for each experiment, not a range.")
     began, problem, given = time.perf_counter(), context.problem, given_starts(context.problem, start)
     starts = None if context.starts is None else as_count("starts", context.starts, least=0 if given else 1)
     if (starts or 0) > _MOST_STARTS:

@@ -64,11 +64,10 @@ def best_open(rules: ScheduleRules, schedule: Schedule, scores: Array) -> int | 
     if rules.needed.flat[best] or _is_roomy(rules, len(schedule)):
         return best
     needed = min(_room(rules, chosen), rules.budget) * (1 - SLACK)
+    needed -= rules.prices[rules.allowed].min() * (1 - SLACK)
     while np.isfinite(scores.max()):
         reading = int(scores.argmax())
-        if _room(rules, as_counts(rules, (*schedule, reading))) > needed - rules.prices[rules.allowed].min() * (
-            1 - SLACK
-        ):
+        if _room(rules, as_counts(rules, (*schedule, reading))) > needed:
             return reading
         scores[reading // scores.shape[1]] = -np.inf
     return None

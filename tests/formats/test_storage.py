@@ -82,7 +82,7 @@ def test_a_file_saved_again_by_an_editor(path, encoding):
         (lambda text: "time,sensor\n1,a\n", "not written by pyoed.save"),
         (lambda text: '{"a": 1}', "not written by pyoed.save"),
         (lambda text: '{"a":' * 100_000, "damaged"),
-        (lambda text: text.replace('"version": 1', '"version": 3'), "version 3.*Upgrade"),
+        (lambda text: text.replace('"version": 1', '"version": 4'), "version 4.*Upgrade"),
         (lambda text: text.replace('"seed"', '"sead"'), "'seed' is missing"),
         (lambda text: text.replace('"stderr"', '"seed"'), "repeats a key"),
         (lambda text: text.replace("0.01", "NaN"), "NaN is not JSON"),

@@ -144,9 +144,7 @@ class ScheduleRules:
         base, first = fewest * (entry + needed), some * (entry + np.where(needed > 0, needed, cheapest))
         base *= self.choose == len(experiments)
         if (least := base.sum() + (first - base).min()) > (budget := self.budget + self.fixed_cost) * (1 + SLACK):
-            raise InputError(
-                f"The fewest repeats cost {least:g} with a reading, over the budget of {budget:g}. Raise it."
-            )
+            raise InputError(f"The fewest repeats and a reading cost {least:g}. Raise the budget of {budget:g}.")
 
     @property
     def cheapest(self) -> Array:
@@ -241,6 +239,16 @@ class ScheduleRules:
             and not self._missing(chosen).any()
             and not self.crowding(used)[used].any()
         )
+
+
+def check_shareable(experiments: Sequence[ResolvedExperiment], is_population: bool, choose: int | None) -> None:
+    """Refuse `shared_times` where the experiments cannot follow one schedule."""
+    if not is_population or choose:
+        raise InputError("shared_times is for the groups of a population, all of them. Give random=, and drop choose=.")
+    first = experiments[0]
+    for other in experiments[1:]:
+        if other.sensors != first.sensors or not np.array_equal(other.times, first.times):
+            raise InputError(f"With shared_times, {other.name!r} needs the sensors and times of {first.name!r}.")
 
 
 def _required(name: str, sensor: Sensor, experiment: ResolvedExperiment) -> Mask:
