@@ -61,10 +61,12 @@ def posterior_near(
     engine: str,
     deadline: Deadline,
     advance: Callable[[float], object] = lambda share: None,
+    draws: int | None = None,
 ) -> Posterior:
     """Up to `SAMPLES` samples, with `cautions` that say how far they hold.
 
-    The prior's parameters are independent. `advance` is told the share of the work that is done.
+    The prior's parameters are independent. `advance` is told the share of the work that is done. The chains stop when
+    they are worth as many independent `draws`, if that is more than usual.
     """
     prior, rng = problem.ordered_prior, generator(seed)
     if not isinstance(prior, ContinuousPrior) or len(prior.components) > 1 or prior.is_point:
@@ -84,7 +86,7 @@ def posterior_near(
         before, after = log_likelihoods(measured, measured.values, np.vstack([given, best])) + measured.log_volume
         loosen(measured, best)
         sampler, chains = Sampler(density, DifferentialEvolution, rng), effort.metropolis_chains
-        enough = max(TUNING.length.effective_size, TUNING.effective_per_chain * chains)
+        enough = max(TUNING.length.effective_size, TUNING.effective_per_chain * chains, draws or 0)
         for share in sampler.run_from(mode, chains, replace(TUNING.length, effective_size=enough), SAMPLES):
             advance(share)
             if deadline.stopped:

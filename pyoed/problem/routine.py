@@ -26,13 +26,16 @@ class Procedure(NamedTuple):
 class Routine(NamedTuple):
     """The procedure of each experiment, and the parts of the model that only serve to apply them.
 
-    `selectors` are the controls that hold the experiment's number, from 1. Without any, all procedures are alike.
+    `selectors` are the controls that apply a procedure. The first holds the experiment's number, from 1. Without any,
+    all procedures are alike.
     `events` is how many of the model's first events apply conditions.
+    `plan` has the options of `study.plan`, if that made the model.
     """
 
     procedures: tuple[Procedure, ...]
     selectors: tuple[str, ...]
     events: int
+    plan: object = None
 
     def followed(self, controls: Mapping[str, Any]) -> Procedure:
         """The procedure that these values of the controls select."""

@@ -1,9 +1,6 @@
 """The panels of `plot.design`, each a picture of its own, so that they flow to the width of any screen."""
 
-import base64
-import io
-import re
-import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +11,7 @@ from pyoed.plot.predictions import model_colours
 from pyoed.plot.timeline import stack
 from pyoed.problem.problem import Problem
 from pyoed.report.markup import Markup, joined, tag
+from pyoed.report.pictures import svg_source
 from pyoed.report.plan import in_brackets
 
 
@@ -42,38 +40,13 @@ def pictures(part: Part, units: dict[str, str], seed: int, engine: str) -> Marku
     figures = []
     for panel in shown:
         caption = panel.label + in_brackets(units.get(panel.name, units.get(panel.name.partition("[")[0], "")))
-        source = _source(drawing, panel, "time" + in_brackets(units.get("time", "")))
+        source = svg_source(partial(_draw, drawing, panel), "time" + in_brackets(units.get("time", "")))
         figures.append(tag("figure", tag("figcaption", caption), tag("img", src=source, alt=f"{caption} over time")))
     idle = [panel.label for panel in drawing.panels if panel.is_idle and panel not in shown]
     remark = [tag("p", f"Not read, and not drawn: {', '.join(idle)}.", kind="aside")] if idle else []
     return joined([tag("div", *figures, kind="panels"), *remark])
 
 
-def _source(drawing: Sketch, panel: Panel, time_label: str) -> str:
-    """The panel as an SVG data URL. The margins are fixed, since finding them costs more than drawing."""
-    import matplotlib
-    from matplotlib.figure import Figure
-
-    style: Any = {key: value for key, value in matplotlib.rcParamsDefault.items() if not key.startswith("backend")}
-    style |= {"svg.fonttype": "none", "svg.hashsalt": "pyoed", "font.size": 9, "axes.formatter.limits": (-3, 5)}
-    style |= {"font.sans-serif": ["DejaVu Sans"], "axes.formatter.useoffset": False}
-    with matplotlib.rc_context(style), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from")  # the browser brings its own fonts
-        figure = Figure(figsize=(3.9, 2.15))
-        ax = figure.add_axes((0.14, 0.23, 0.83, 0.67))
-        ax.spines[["top", "right"]].set_visible(False)
-        ax.locator_params(nbins=5)
-        stack(ax, 1, drawing.problem, drawing.times)
-        panel.draw(ax)
-        ax.set_xlabel(time_label, parse_math=False)
-        ax.xaxis.set_label_coords(0.5, -0.22)
-        file = io.StringIO()
-        figure.savefig(file, format="svg", metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"]))
-    picture = file.getvalue()
-    picture = re.sub(r' d="[^"]*"', _shortened, picture[picture.index("<svg") :])
-    return "data:image/svg+xml;base64," + base64.b64encode(picture.encode(errors="replace")).decode()
-
-
-def _shortened(path: re.Match[str]) -> str:
-    """An SVG path with its coordinates cut to two decimals."""
-    return re.sub(r"(?<=\.\d\d)\d+", "", path[0]).replace(" \n", "")
+def _draw(drawing: Sketch, panel: Panel, ax: Any) -> None:
+    stack(ax, 1, drawing.problem, drawing.times)
+    panel.draw(ax)

@@ -12,7 +12,7 @@ from pyoed.problem.problem import Problem
 from pyoed.problem.rivals import RivalPrior
 from pyoed.report.forecast import Forecast
 from pyoed.report.gains import Gain
-from pyoed.report.markup import Markup, bar, joined, number, table, tag
+from pyoed.report.markup import Markup, apart, bar, joined, number, table, tag
 from pyoed.simulation.simulator import Simulator
 from pyoed.simulation.targets import target_jacobian, target_values
 
@@ -26,7 +26,7 @@ def section(problem: Problem, found: Forecast, gain: Gain | None) -> Markup:
         low, middle, high = np.nan_to_num(np.nanquantile(found.left, [0.1, 0.5, 0.9], axis=0), nan=1.0)
     rows, kinds = [], np.select([middle <= _WELL, middle <= _PARTLY], ["well", "partly"], "not")
     for j, name in enumerate(found.names):
-        lower, median, upper = _apart(found.now[:, j])
+        lower, median, upper = apart(found.now[:, j])
         now = joined([median, " ", tag("small", f"{lower} to {upper}")])
         ends = _percent(low[j]), _percent(high[j])
         left = [_percent(middle[j]), " ", tag("small", " to ".join(ends) if ends[0] != ends[1] else "")]
@@ -111,12 +111,6 @@ def rivals_section(prior: RivalPrior, gain: Gain | None) -> Markup:
         parts.insert(0, tag("p", text))
     text = "The design serves only to tell these models apart. It cannot show that the best of them is right."
     return joined([*parts, tag("p", text, kind="aside")])
-
-
-def _apart(values: Array) -> list[str]:
-    """The values as text, with enough digits to show a narrow range."""
-    digits = 2 + np.log10(np.abs(values).max() / np.ptp(values)) if np.ptp(values) > 0 else 3
-    return [number(value, int(np.clip(digits + 0.5, 3, 12))) for value in values]
 
 
 def _badge(kind: str) -> Markup:

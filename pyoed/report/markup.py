@@ -2,9 +2,13 @@
 
 import html
 from collections.abc import Iterable, Sequence
+from importlib import resources
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
+
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"  # the browser then fetches and runs nothing
 
 
 class Markup(str):
@@ -39,5 +43,31 @@ def number(value: float, digits: int = 3) -> str:
     return f"{value:.{digits}g}"
 
 
+def apart(numbers: ArrayLike) -> list[str]:
+    """The values as text, with enough digits to show a narrow range."""
+    values = np.asarray(numbers)
+    digits = 2 + np.log10(np.abs(values).max() / np.ptp(values)) if np.ptp(values) > 0 else 3
+    return [number(value, int(np.clip(digits + 0.5, 3, 12))) for value in values]
+
+
 def counted(count: float, noun: str) -> str:
     return f"{count:,g} {noun}{'' if count == 1 else 's'}"
+
+
+def warnings_box(cautions: list[str]) -> Markup:
+    if not cautions:
+        return tag("p", "There are no warnings.", kind="aside")
+    items = tag("ul", *(tag("li", text) for text in cautions))
+    return tag("section", tag("h2", counted(len(cautions), "warning")), items, kind="warnings")
+
+
+def document(title: str, body: list[Markup]) -> str:
+    """A whole page, with its style."""
+    head = [
+        tag("meta", charset="utf-8"),
+        tag("meta", **{"http-equiv": "Content-Security-Policy"}, content=_POLICY),
+        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        tag("title", title),
+        tag("style", Markup(resources.files(__package__).joinpath("page.css").read_text("utf-8"))),
+    ]
+    return f"<!DOCTYPE html>\n{tag('html', tag('head', *head), tag('body', tag('main', *body)), lang='en')}\n"

@@ -4,7 +4,6 @@ import os
 import warnings as python_warnings
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
-from importlib import resources
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -22,7 +21,7 @@ from pyoed.problem.result import Result, stop_note
 from pyoed.problem.status import Status
 from pyoed.report import curves, gains, learning
 from pyoed.report.forecast import forecast
-from pyoed.report.markup import Markup, counted, joined, number, tag
+from pyoed.report.markup import Markup, counted, document, joined, number, tag, warnings_box
 from pyoed.report.plan import limits_table, overview, steps_table
 from pyoed.tables.opening import as_path
 from pyoed.tables.writing import write_bytes
@@ -30,7 +29,6 @@ from pyoed.version import __version__
 
 Found = TypeVar("Found")
 
-_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"  # the browser then fetches and runs nothing
 _UNFINISHED = {
     Status.TIME_LIMIT: "The search reached its time limit, so a better design may exist.",
     Status.INTERRUPTED: "The search was interrupted, so a better design may exist.",
@@ -101,12 +99,12 @@ def report(
         sections["What to do, and what to expect"] = joined([legend, *details])
     body = [
         tag("header", tag("h1", title), tag("p", _summary(problem, design, parts), kind="lead")),
-        _warnings_box(list(dict.fromkeys(cautions))),
+        warnings_box(list(dict.fromkeys(cautions))),
         *(tag("p", text, kind="note") for text in paragraphs),
         *(tag("section", tag("h2", heading), content) for heading, content in sections.items() if content),
         tag("footer", _origin(searched)),
     ]
-    return write_bytes(_document(title, body).encode(errors="replace"), path)
+    return write_bytes(document(title, body).encode(errors="replace"), path)
 
 
 def _attempt(what: str, work: Callable[[], Found], deadline: Deadline) -> Found | None:
@@ -158,13 +156,6 @@ def _known_warnings(problem: Problem, design: Design, result: Result | None) -> 
     return [*filter(None, found), *(text for prior in priors for text in getattr(prior, "cautions", ()))]
 
 
-def _warnings_box(cautions: list[str]) -> Markup:
-    if not cautions:
-        return tag("p", "There are no warnings.", kind="aside")
-    items = tag("ul", *(tag("li", text) for text in cautions))
-    return tag("section", tag("h2", counted(len(cautions), "warning")), items, kind="warnings")
-
-
 def _summary(problem: Problem, design: Design, parts: list[Part]) -> str:
     readings = sum(part.repeats * part.design.schedule["weight"].sum() for part in parts)
     cost = problem.cost(design)
@@ -179,14 +170,3 @@ def _origin(result: Result | None) -> str:
     versions = ", ".join(f"{name} {version}" for name, version in (result.versions or {"pyoed": __version__}).items())
     status = str(result.status).replace("_", " ")
     return f"Criterion: {result.criterion}. Search: {status}, seed {result.seed}, {result.engine} engine. {versions}."
-
-
-def _document(title: str, body: list[Markup]) -> str:
-    head = [
-        tag("meta", charset="utf-8"),
-        tag("meta", **{"http-equiv": "Content-Security-Policy"}, content=_POLICY),
-        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
-        tag("title", title),
-        tag("style", Markup(resources.files(__package__).joinpath("page.css").read_text("utf-8"))),
-    ]
-    return f"<!DOCTYPE html>\n{tag('html', tag('head', *head), tag('body', tag('main', *body)), lang='en')}\n"
