@@ -7,6 +7,7 @@ from pyoed.evaluate.convergence import convergence
 from pyoed.evaluate.even import even_design
 from pyoed.evaluate.fisher import fisher_information
 from pyoed.evaluate.gain import information_gain
+from pyoed.evaluate.predict import predict
 from pyoed.evaluate.score import Objective, score
 from pyoed.evaluate.shares import constraint_shares
 from pyoed.evaluate.simulate import simulate
@@ -41,7 +42,7 @@ from pyoed.problem.result import InformationGain, Result
 from pyoed.problem.rivals import rivals
 from pyoed.problem.sensor import Sensor
 from pyoed.problem.status import Status
-from pyoed.problem.target import Area
+from pyoed.problem.target import Area, Peak, Value
 from pyoed.released import register_moved_modules
 from pyoed.report.page import report
 from pyoed.search.optimize import optimize
@@ -71,6 +72,7 @@ __all__ = [
     "Model",
     "MonteCarlo",
     "Objective",
+    "Peak",
     "Posterior",
     "Prior",
     "Problem",
@@ -88,6 +90,7 @@ __all__ = [
     "NoiseFamily",
     "Tilt",
     "Utility",
+    "Value",
     "__version__",
     "budget_curve",
     "compare",
@@ -102,6 +105,7 @@ __all__ = [
     "load",
     "optimize",
     "plot",
+    "predict",
     "read_measurements",
     "read_petab",
     "read_protocol",

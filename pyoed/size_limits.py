@@ -11,6 +11,7 @@ LIMITS = {
     "control values": 2_000,
     "experiments": 500,
     "constraints": 32,
+    "terms of targets": 500,  # each prediction in a formula counts
     "repeats": 10_000,
     "random effects": 100,  # of one subject, with one for each occasion
     "fixed control values": 50_000,  # of all experiments

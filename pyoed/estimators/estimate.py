@@ -53,9 +53,9 @@ class Tuning:
 TUNING = Tuning()
 
 
-def continuous(prior: Prior) -> ContinuousPrior | None:
-    """The prior with a density. A large table is smoothed; a small one is truly discrete and has none."""
-    if isinstance(prior, SamplePrior) and len(prior.values) > EXACT_SAMPLES:
+def continuous(prior: Prior, exact: int = EXACT_SAMPLES) -> ContinuousPrior | None:
+    """The prior with a density. A table is smoothed, unless it has at most `exact` rows: that one has none."""
+    if isinstance(prior, SamplePrior) and len(prior.values) > exact:
         return smoothed(prior)
     return prior if isinstance(prior, ContinuousPrior) else None
 
@@ -102,7 +102,7 @@ class Estimator:
         if self.uses_importance:
             return effort.sampled_experiments, effort.sampled_batches
         methods = [term.method for _, term in self.terms if isinstance(term, LogRatio)]
-        draws = max(each.table.draws for each in methods if isinstance(each, Nested))
+        draws = max((each.table.draws for each in methods if isinstance(each, Nested)), default=1)
         return effort.nested_experiments(draws * len(self.readings.columns)), effort.nested_batches
 
     def batch(self, task: tuple[Sequence[int], int]) -> Array:

@@ -21,7 +21,7 @@ def table_notes(readings: Readings, gain: float, smoothed: bool) -> tuple[str, .
             "The prior is a posterior with thin, curved ridges, which smoothing widens, so the gain may be too high."
             " method='nested' keeps to its samples, and gives a lower bound.",
         )
-    if not isinstance(prior, SamplePrior) or not _FEW < len(prior.values) <= EXACT_SAMPLES:
+    if smoothed or not isinstance(prior, SamplePrior) or not _FEW < len(prior.values) <= EXACT_SAMPLES:
         return ()
     rows, noise = readings.predict(prior.values), readings.noise
     masses = np.where(np.isfinite(rows).all(axis=1), prior.masses, 0)

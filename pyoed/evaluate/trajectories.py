@@ -48,7 +48,7 @@ def trajectories(
     if not isinstance(model, Model):
         raise InputTypeError(f"Expected a pyoed.Model as the first argument, got {type(model).__name__}.")
     moments, shown, rtol = checks.as_times("times", times), _outputs(model, outputs), checks.as_tolerance(rtol)
-    runs, points = _runs(model, parameters)
+    runs, points = parameter_rows(model, parameters)
     if len(moments) == 0:
         raise InputError("times is empty. Give the times at which to look at the model.")
     check_size("stored readings", len(points) * len(moments) * len(shown), "Use fewer runs, times or outputs.")
@@ -94,7 +94,7 @@ def _outputs(model: Model, outputs: Any) -> dict[str, Output]:
     return shown
 
 
-def _runs(model: Model, parameters: Any) -> tuple[pd.Index, Array]:
+def parameter_rows(model: Model, parameters: Any) -> tuple[pd.Index, Array]:
     """The label of each run, and the parameters [runs, parameters]."""
     if not isinstance(parameters, pd.DataFrame):
         given = checks.as_mapping("parameters", {} if parameters is None else parameters, '{"k": 0.5}')

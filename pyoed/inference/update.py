@@ -21,6 +21,7 @@ from pyoed.messages import listed
 from pyoed.numerics.deadline import Deadline, Stopped, limited
 from pyoed.numerics.executors import single_threaded_blas
 from pyoed.probability.links import Quantile
+from pyoed.probability.nodes import HYPOTHESES
 from pyoed.probability.prior import SamplePrior
 from pyoed.probability.random_numbers import generator, pick
 from pyoed.problem.design import Design
@@ -37,7 +38,6 @@ from pyoed.simulation.overflow import plain_failures
 from pyoed.simulation.posterior_density import PosteriorDensity, log_likelihoods
 from pyoed.size_limits import check_size
 
-_HYPOTHESES = 64  # a table of up to this many rows lists all the values that are possible
 _PROBES = 256  # samples about which the model is tried
 _CUT = 0.01  # the share of them that may fail
 _TAIL = 7.6  # the normal score of a tail of 1e-14
@@ -129,7 +129,7 @@ def _reweighted(measured: Measured, prior: SamplePrior) -> Posterior | None:
         return Posterior.of(prior.names, prior.links, sample, np.nan, Status(measured.deadline.stopped or "time_limit"))
     if (size := weights_ess(logs)) == 0:
         raise Impossible(_IMPOSSIBLE)
-    if len(logs) > _HYPOTHESES and size < min(len(logs) / 4, 2000):
+    if len(logs) > HYPOTHESES and size < min(len(logs) / 4, 2000):
         return None
     masses, evidence, origin = special.softmax(logs), special.logsumexp(logs), _origin(measured)
     if isinstance(prior, Posterior):
@@ -138,7 +138,7 @@ def _reweighted(measured: Measured, prior: SamplePrior) -> Posterior | None:
         origin = Origin(origin.prior, (*origin.experiments, measured.until(Deadline())), origin.evidence + evidence)
     return Posterior(
         *(prior.names, prior.values[masses > 0], masses[masses > 0], prior.links),
-        effective_samples=size if len(logs) > _HYPOTHESES else np.inf,
+        effective_samples=size if len(logs) > HYPOTHESES else np.inf,
         log_evidence=evidence + measured.log_volume,
         method="reweighting",
         curved=prior.curved,

@@ -15,7 +15,7 @@ from pyoed.errors import InputError, InputTypeError, PyOEDError
 from pyoed.messages import listed
 from pyoed.problem.model import Dose, Event, Model
 from pyoed.problem.sensor import Output
-from pyoed.problem.target import Area, Quantity
+from pyoed.problem.target import Functional, Quantity, leaves
 from pyoed.size_limits import check_size
 from pyoed.tracing.tables import tables_in
 from pyoed.tracing.values import Traced, Variables, call, symbol
@@ -28,7 +28,7 @@ class Equations:
     rate: Any  # without the doses
     initial: Any
     output: Any  # every sensor's outputs, in order
-    target: Any  # each target's value or, for an area, its integrand
+    target: Any  # the `leaves` of each target: a function's value, or a functional's output
     conditions: Any  # [events]
     effects: Any  # [states, events]: the state after each event
     doses: Any  # [single doses, 3]: the time, the amount and the duration of each
@@ -180,9 +180,9 @@ class _Tracer:
         at = ca.vertcat(ca.SX(0, 1), *(first + later for first in firsts))
         return ca.horzcat(at, ca.repmat(ca.horzcat(amount, duration), at.numel(), 1)), every
 
-    def target(self, label: str, quantity: Quantity) -> Any:
+    def target(self, label: str, quantity: str | Callable[..., Any] | Functional) -> Any:
         what = f"the target {label!r}"
-        if isinstance(quantity, Area):
+        if isinstance(quantity, Functional):
             return self.output(what, quantity.output)
         return self.scalar(what, self.p[quantity] if isinstance(quantity, str) else quantity, "p")
 
@@ -208,7 +208,7 @@ def trace(
         rate=rate,
         initial=tracer.function(initial),
         output=tracer.function([tracer.output(what, output) for what, output in outputs]),
-        target=tracer.function([tracer.target(label, quantity) for label, quantity in targets.items()]),
+        target=tracer.function([tracer.target(label, leaf) for label in targets for leaf in leaves(targets[label])]),
         conditions=tracer.function([tracer.condition(*event) for event in events]),
         effects=tracer.function(ca.horzcat(ca.SX(len(initial), 0), *(tracer.effect(*event) for event in events))),
         doses=tracer.function(ca.vertcat(ca.SX(0, 3), *(rows for rows, _ in doses))),

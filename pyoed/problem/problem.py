@@ -32,12 +32,13 @@ from pyoed.problem.experiment import (
 from pyoed.problem.experiment_set import ExperimentSet, Layout
 from pyoed.problem.model import Model
 from pyoed.problem.random_effects import Random, RandomEffects, as_random
+from pyoed.problem.regime import check_predictions
 from pyoed.problem.repeats import Settled
 from pyoed.problem.rules.schedule import ScheduleRules, check_shareable
 from pyoed.problem.sensor import Sensor, noise_of
 from pyoed.problem.setting import last_time
 from pyoed.problem.statement import Statement
-from pyoed.problem.target import Area, as_targets
+from pyoed.problem.target import as_targets
 from pyoed.problem.time_points import experiments_of
 from pyoed.problem.violations import broken_rules
 from pyoed.size_limits import check_size
@@ -62,7 +63,7 @@ class Problem(Statement, SentOnce):
         noise_nodes: quadrature nodes for each sensor's noise; by default 5, or 11 for heavy tails.
         reference: the parameters at which the model is linearised; by default the mean of the nodes.
             "central" is a central point at which the prior has mass, which its mean may not be.
-        target: what to learn, when not all parameters: names, functions of `p` or `Area`s.
+        target: what to learn, when not all parameters: names, functions of `p`, or predictions such as a `Value`.
         experiments: how many to design together, or `Experiment`s by name. They share the parameters and the budget.
         choose: use at most this many of the experiments.
         constraints: `Constraint`s by name, which every experiment keeps.
@@ -155,12 +156,7 @@ class Problem(Statement, SentOnce):
         limited = [(f"the constraint {name!r}", each.output) for name, each in self.constraints.items()]
         self.setting = experiment_set.trace(model, self.controls, self.horizon, outputs, self.targets, limited)
         self.control_rules, self.equations = experiment_set.control_rules, self.setting.equations
-        for label, area in self.targets.items():
-            if isinstance(area, Area):
-                ends = area.between(model.t0, self.horizon)
-                self.setting.check_within(f"The range of the target {label!r}", ends)
-                experiment_set.check_regime(area.controls or {}, self.controls, f"the controls of the Area {label!r}")
-                self.setting.control_vector(area.controls or {}, f"the controls of the Area {label!r}")
+        check_predictions(self.targets, self.setting, experiment_set, self.controls)
 
     belief = property(attrgetter("ordered_prior"), doc="The released name of `ordered_prior`.")
     programme = property(attrgetter("experiment_set"), doc="The released name of `experiment_set`.")

@@ -40,7 +40,7 @@ class Setting:
         else:
             self.equations = trace(model, outputs, targets, limited)
         self._steer(controls, horizon)
-        self._check_doses()
+        self.check_doses()
 
     def _steer(self, controls: Mapping[str, Control], horizon: float) -> None:
         self.controls, self.horizon = controls, horizon
@@ -58,7 +58,7 @@ class Setting:
     def span(self) -> float:
         return self.horizon - self.model.t0
 
-    def _check_doses(self) -> None:
+    def check_doses(self) -> None:
         equations, names = self.equations, self.model.controls
         self.check_started("A dose", equations.dose_times)
         if any(dose.steady for dose in self.model.doses):

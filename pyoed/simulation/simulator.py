@@ -12,7 +12,7 @@ from pyoed.engines.protocol import Engine
 from pyoed.engines.selection import get_engine, installed_engine
 from pyoed.probability.noise import Noise
 from pyoed.problem.problem import Problem, as_problem
-from pyoed.problem.time_points import times_of
+from pyoed.problem.regime import Regime
 from pyoed.simulation.failure import failure
 from pyoed.size_limits import check_size
 from pyoed.spec.batch import Batch
@@ -38,15 +38,7 @@ class Simulator:
         self.problem = as_problem(problem).single()
         self.engine = get_engine(engine)
         self.rtol = rtol or problem.rtol
-        self.systems = self.systems_of(None)
-
-    def systems_of(self, area: int | None) -> "Systems":
-        """The ODE systems that give the sensors' outputs or, with `area`, the integral of the target of that index."""
-        if area is None:
-            return self.systems_for("sensors", noise=self.problem.noise)
-        quantity: Any = list(self.problem.targets.values())[area]
-        target, controls = self.problem.equations.target, self.problem.setting.control_vector(quantity.controls or {})
-        return self.systems_for(("area", area), integrand=lambda: _entry(target, area), regime=controls)
+        self.systems = self.systems_for("sensors", noise=self.problem.noise)
 
     def systems_for(
         self,
@@ -55,9 +47,10 @@ class Simulator:
         noise: Noise | None = None,
         output: Any = None,
         integrand: Callable[[], Any] | None = None,
-        regime: Array | None = None,
+        regime: Regime | None = None,
+        peak_since: float | None = None,
     ) -> "Systems":
-        """The problem's `Systems`, cached by `key`. A control vector `regime` replaces the experiments' controls."""
+        """The problem's `Systems`, cached by `key`. A prediction's `regime` replaces the experiments."""
         from pyoed.simulation.systems import TYPICAL, Systems  # CasADi and numba load with the first simulation
 
         problem, known = self.problem, _SYSTEMS.setdefault(self.problem, {})
@@ -65,12 +58,13 @@ class Simulator:
             rules, rng, times = problem.control_rules, np.random.default_rng(0), problem.candidates
             points = np.vstack([problem.reference_point, problem.ordered_prior.draw(TYPICAL - 1, rng)])
             regimes, parts = [rules.middle], problem.experiment_set.settings if problem.parts else []
+            setting = problem.setting
             if regime is not None:
-                regimes, parts, times = [regime], [], np.unique(times_of(times))
+                setting, regimes, times, parts = regime.setting, [regime.controls], regime.times, []
             elif (rules.high > rules.low).any():
                 regimes.append(rules.repair(rules.low + (rules.high - rules.low) * rng.random(len(rules.low))))
             area = integrand() if integrand else None
-            known[key] = Systems(problem.setting, self.engine, points, regimes, times, noise, area, parts, output)
+            known[key] = Systems(setting, self.engine, points, regimes, times, noise, area, parts, output, peak_since)
         return known[key]
 
     def __getstate__(self) -> tuple[Problem, str, float]:
@@ -86,7 +80,7 @@ class Simulator:
 
     @cached_property
     def systems(self) -> "Systems":
-        return self.systems_of(None)
+        return self.systems_for("sensors", noise=self.problem.noise)
 
     @cached_property
     def scales(self) -> Array:
@@ -158,12 +152,6 @@ class Simulator:
         readings, weighted = self.slopes(self.systems, nodes, controls, times, columns, strict)
         slopes = self.problem.noise.unweighted(readings.swapaxes(1, 2), weighted.swapaxes(1, 2)).swapaxes(1, 2)
         return readings, slopes / self.scales if directions is None else slopes
-
-
-def _entry(function: Any, index: int) -> Any:
-    from pyoed.spec.symbols import as_function  # CasADi loads with the first simulation
-
-    return as_function(symbols := function.sx_in(), function(*symbols)[index])
 
 
 def _lanes(nodes: Array, directions: Array, shared: int) -> Array:

@@ -18,6 +18,7 @@ from pyoed.problem.time_points import by_experiment, times_of
 from pyoed.spec import digits
 from pyoed.spec.batch import Batch
 from pyoed.spec.lowering import lower
+from pyoed.spec.peaks import with_present
 from pyoed.spec.symbols import Symbols, as_function
 from pyoed.spec.system import SIGNED_FLOOR, System, tangent, whitened
 from pyoed.spec.ties import with_ties
@@ -36,6 +37,7 @@ class Systems:
 
     `parts` are the settings of several experiments, whose control vectors are concatenated in each regime.
     With `integrand`, the only output is the integral of its first result; `output` takes the place of the setting's.
+    With `peak_since` too, it is that result's maximum from that time on, in place of its integral.
     With `noise`, the outputs are transformed to its independent channels.
     """
 
@@ -50,10 +52,11 @@ class Systems:
         integrand: Any = None,
         parts: Sequence[Setting] = (),
         output: Any = None,
+        peak_since: float | None = None,
     ) -> None:
         self._noise, count, start = noise, len(setting.model.states), setting.model.t0
         output = next(each for each in (integrand, output, setting.equations.output) if each is not None)
-        dynamics, calendar = lower(setting, integrand, _unread(setting, output, times))
+        dynamics, calendar = lower(setting, integrand, _unread(setting, output, times), peak_since)
         calendars = [replace(calendar, setting=part) for part in parts] or [calendar]
         offsets = np.cumsum([0, *(len(part.control_rules.low) for part in parts)]).tolist()
         self.calendar = Calendars(calendars, offsets)
@@ -80,10 +83,12 @@ class Systems:
         survey = digits.Survey(sizes[:count], signed[:count], points, time_points[np.isfinite(time_points)], levels)
         floors = digits.floors(setting, survey, output, allowed, dynamics.decisive[:count])
         self.plain = replace(states, sizes=sizes, floors=np.append(floors, [SIGNED_FLOOR] * (len(sizes) - count)))
-        if integrand is None:
+        if integrand is None or peak_since is not None:
             self.plain = self.plain.reading(with_ties(with_limits(output, start), start))
-        else:
-            self.plain = replace(self.plain, output=as_function(symbols, symbols.x[count]))
+        if integrand is not None:
+            total = symbols.x[count]
+            total = total if peak_since is None else with_present(total, self.plain.output(*symbols))
+            self.plain = replace(self.plain, output=as_function(symbols, total))
         steps, stiff = np.concatenate([(run.steps, run.stiff_steps) for run in runs], axis=1)
         self.stiff = bool(np.median(stiff - steps / 5) > 0)
         work = np.maximum(steps + 2 * stiff, 1)

@@ -11,6 +11,7 @@ import numpy as np
 from pyoed.errors import InputError
 from pyoed.problem.setting import Setting
 from pyoed.size_limits import check_size
+from pyoed.spec import peaks
 from pyoed.spec.clock import Clock
 from pyoed.spec.depletion import with_layers
 from pyoed.spec.doses import Doses
@@ -29,7 +30,7 @@ _lock = threading.Lock()
 
 
 class _Lowering:
-    def __init__(self, setting: Setting, integrand: Any, held_still: tuple[int, ...]) -> None:
+    def __init__(self, setting: Setting, integrand: Any, held_still: tuple[int, ...], peak_since: float | None) -> None:
         self.setting, self.model, self.equations = setting, setting.model, setting.equations
         self.count = len(self.model.states)
         self.t, self.p = ca.SX.sym("t"), ca.SX.sym("p", len(self.model.parameters))
@@ -39,7 +40,7 @@ class _Lowering:
         self.u = column([self.controls, *self.doses.inputs])
         added = (0 if integrand is None else integrand.numel_out(0)) + len(self.doses.balanced)
         self.x, self.sizes, self.slack = (ca.SX.sym(name, self.count + added) for name in "xzs")
-        self.integrand, self.held_still = integrand, held_still
+        self.integrand, self.held_still, self.peak_since = integrand, held_still, peak_since
 
     def _call(self, function: Any, state: Any = None) -> Any:
         state, own = self.x if state is None else state, slice(self.count)
@@ -50,7 +51,9 @@ class _Lowering:
         """The rate with the infusions, the boluses at fixed times, and the events with the other boluses."""
         infusions, boluses, triggers = self.doses.terms(self.x.numel())
         rates = list(elements(self._call(self.equations.rate)))
-        if self.integrand is not None:
+        if self.peak_since is not None:
+            rates += [0]
+        elif self.integrand is not None:
             rates += [ca.if_else(self.running, each, 0) for each in elements(self._call(self.integrand))]
         rates += [0] * len(self.doses.balanced)
         conditions = self._call(self.equations.conditions)
@@ -76,7 +79,8 @@ class _Lowering:
         arguments = [self.t, self.x, self.u, self.p, self.running, self.sizes]
         rate = column(0 if i in self.held_still else each for i, each in enumerate(elements(rate)))
         freezer = Freezer(self.branch, self.model.t0, {i for i, each in enumerate(elements(rate)) if each.is_zero()})
-        written = as_function(arguments, column([rate, *(trigger.condition for trigger in triggers)]))
+        peak = [] if self.peak_since is None else peaks.to_freeze(self._call(self.integrand), self.t, self.x, rate)
+        written = as_function(arguments, column([rate, *(trigger.condition for trigger in triggers), *peak]))
         frozen = freezer.freeze(written, arguments)
         scales = (self.t, self.x, column([self.u, self.p]), self.sizes, self.slack, self.model.t0)
         switches = [with_band(switch, *scales) for switch in freezer.switches]
@@ -87,7 +91,7 @@ class _Lowering:
             sum(not (switch.barrier or switch.depletion) for switch in switches),
             "Use a smooth approximation, or fix their times.",
         )
-        conditions = frozen[self.x.numel() :]
+        conditions = frozen[self.x.numel() : len(frozen) - len(peak)]
         self._check_equalities(conditions, rate)
         triggers = [replace(each, condition=new) for each, new in zip(triggers, conditions, strict=True)]
 
@@ -97,6 +101,10 @@ class _Lowering:
         state = ca.if_else(self.phase == int(Phase.START), initial, self.x)
         state += ca.if_else(self.phase == int(Phase.TIMED), boluses, 0)
         jump, surface = jumper.jump(state, rate, self.sizes, self.model.t0)
+        if self.peak_since is not None:
+            own = [self.t, self.x, jumper.modes, self.phase, int(peaks.is_timed(self.integrand))]
+            jump = peaks.with_record(jump, frozen[-len(peak)], self.count, self.peak_since, self.model.t0, own)
+            freezer.breaks.append(self.peak_since)
         q = column([self.phase, self.branch, jumper.modes, jumper.memory, self.sizes, self.slack])
         symbols = Symbols(self.t, self.x, self.u, self.p, q)
         switches = [switch for switch in switches if not switch.barrier]
@@ -142,10 +150,13 @@ class _Lowering:
                 )
 
 
-def lower(setting: Setting, integrand: Any = None, held_still: tuple[int, ...] = ()) -> tuple[Dynamics, Calendar]:
+def lower(
+    setting: Setting, integrand: Any = None, held_still: tuple[int, ...] = (), peak_since: float | None = None
+) -> tuple[Dynamics, Calendar]:
     """With `integrand`, a function `(t, x, u, p)`, the integral of each result from `t0` is one more state.
 
-    The states at the places `held_still` get the rate zero.
+    With `peak_since`, that state is instead its maximum from that time to the last jump. The states at the places
+    `held_still` get the rate zero.
     """
     equations, model = setting.equations, setting.model
     functions = (equations.rate, equations.initial, equations.conditions, equations.effects, equations.doses, integrand)
@@ -156,10 +167,13 @@ def lower(setting: Setting, integrand: Any = None, held_still: tuple[int, ...] =
         {name: edges.tolist() for name, edges in setting.control_rules.edges.items()},
         setting.horizon,
         held_still,
+        peak_since,
     )
     key = repr(layout) + "".join(function.serialize() for function in functions if function is not None)
     with _lock:
-        _recent[key] = _recent.pop(key) if key in _recent else _Lowering(setting, integrand, held_still).lower()
+        _recent[key] = (
+            _recent.pop(key) if key in _recent else _Lowering(setting, integrand, held_still, peak_since).lower()
+        )
         if len(_recent) > _REMEMBERED:
             del _recent[next(iter(_recent))]
         return _recent[key]

@@ -13,15 +13,14 @@ from pyoed.objectives.evidence import SampledEvidence
 from pyoed.probability.prior import ContinuousPrior
 from pyoed.probability.random_numbers import generator
 from pyoed.problem.problem import Problem
-from pyoed.problem.target import Area
+from pyoed.problem.target import Formula, Functional, leaves
 from pyoed.simulation.simulator import Simulator
 from pyoed.simulation.targets import target_jacobian, target_values
-from pyoed.spec.symbols import evaluated
 from pyoed.tracing.values import Traced, symbol
 
 _STREAM = 25
 _POOL = 2**14  # draws that are sorted by their value
-_MOST_LEVELS, _FEWEST_DRAWS = 8, 16
+_MOST_LEVELS, _FEWEST_DRAWS, _MOST_ARGUMENTS = 8, 16, 64
 _COMPARISONS = (ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE)
 _ROUNDINGS = (ca.OP_FLOOR, ca.OP_CEIL, ca.OP_SIGN)
 
@@ -29,7 +28,7 @@ _ROUNDINGS = (ca.OP_FLOOR, ca.OP_CEIL, ca.OP_SIGN)
 def is_discrete(simulator: Simulator, prior: ContinuousPrior) -> bool:
     """Whether the only target takes several values, but has a slope nowhere."""
     targets = list(simulator.problem.targets.values())
-    if len(targets) != 1 or isinstance(targets[0], str | Area):
+    if len(targets) != 1 or isinstance(targets[0], str | Functional):
         return False
     nodes = prior.draw(1024, generator(0, _STREAM))
     if np.nan_to_num(target_jacobian(simulator, nodes, strict=False)).any():
@@ -53,18 +52,33 @@ def discrete_objective(
     return DiscriminationGain(sources, counts[common] / counts[common].sum(), draws, 2, stream, tolerance)
 
 
-def smooth_counterpart(problem: Problem, prior: ContinuousPrior) -> Problem | None:
+def smooth_counterpart(simulator: Simulator, prior: ContinuousPrior) -> Problem | None:
     """The problem whose targets are the independent quantities that this one's target compares or rounds, or None."""
-    p, draws = ca.SX.sym("p", len(problem.model.parameters)), prior.draw_normals(16, generator(0, _STREAM))
-    nodes, roots = prior.transform(*draws), prior.jacobian(*draws)
-    kept, gradients = list[Any](), np.empty((len(nodes), 0, p.numel()))
-    for quantity in _arguments(problem.equations.target(0, 0, 0, p)):
-        own = evaluated(ca.Function("f", [p], [ca.densify(ca.gradient(quantity, p))]), nodes)
-        own = np.nan_to_num(own[:, None], posinf=0, neginf=0) @ roots
-        more = np.concatenate([gradients, own / np.maximum(np.linalg.norm(own, axis=2, keepdims=True), 1e-300)], axis=1)
-        if np.median(np.linalg.matrix_rank(more, 1e-6)) > len(kept):
-            kept, gradients = [*kept, ca.Function("f", [p], [quantity])], more
-    return problem.replace(target=[_Quantity(each) for each in kept]) if kept else None
+    problem, draws = simulator.problem, prior.draw_normals(16, generator(0, _STREAM))
+    (target,), p = problem.targets.values(), ca.SX.sym("p", len(problem.model.parameters))
+    if isinstance(target, Formula):
+        found: list[Any] = list(_compared(target)) or list(leaves(target))
+    else:
+        found = [_Quantity(ca.Function("f", [p], [each])) for each in _arguments(problem.equations.target(0, 0, 0, p))]
+    if not (found := found[:_MOST_ARGUMENTS]):
+        return None
+    every = Simulator(problem.replace(target=found), simulator.engine.name)
+    slopes = np.nan_to_num(target_jacobian(every, prior.transform(*draws), strict=False), posinf=0, neginf=0)
+    slopes, kept = slopes @ prior.jacobian(*draws), list[int]()
+    slopes /= np.maximum(np.linalg.norm(slopes, axis=2, keepdims=True), 1e-300)
+    for index in range(len(found)):
+        if np.median(np.linalg.matrix_rank(slopes[:, [*kept, index]], 1e-6)) > len(kept):
+            kept.append(index)
+    return problem.replace(target=[found[index] for index in kept]) if kept else None
+
+
+def _compared(quantity: Any) -> Iterator[Formula]:
+    """`a - b` for each comparison in a formula, from the outside in."""
+    if isinstance(quantity, Formula):
+        if quantity.function in (np.less, np.less_equal, np.greater, np.greater_equal):
+            yield Formula(np.subtract, quantity.operands)
+        for operand in quantity.operands:
+            yield from _compared(operand)
 
 
 def _arguments(root: Any) -> Iterator[Any]:

@@ -3,6 +3,7 @@
 from typing import Any
 
 from pyoed.problem.criteria import EIG, Criterion, as_criterion, label
+from pyoed.simulation.scope import names_of, unknown_parameters
 from pyoed.utilities.base import Context, Utility
 from pyoed.utilities.information import InformationUtility
 
@@ -32,6 +33,8 @@ def information_utility(criterion: EIG, context: Context) -> InformationUtility:
     from pyoed.utilities.targets import TargetGain
 
     problem = context.problem
-    return (ModelGain if problem.has_rivals else TargetGain if problem.targets else ParameterGain)(criterion).on(
-        context
-    )
+    if problem.has_rivals:
+        return ModelGain(criterion).on(context)
+    named = {each for each in problem.targets.values() if isinstance(each, str)}
+    nuisances = set(names_of(problem, unknown_parameters(problem.ordered_prior))) - named
+    return (TargetGain if problem.targets and nuisances else ParameterGain)(criterion).on(context)

@@ -5,17 +5,22 @@ choice among its values, as one among rival models is.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy import special, stats
 
 from pyoed.arrays import Array
 from pyoed.errors import InputError
+from pyoed.estimators.estimate import continuous
 from pyoed.estimators.targets.gain import target_gain
+from pyoed.estimators.targets.hypotheses import target_levels
 from pyoed.objectives.discrimination import RESOLVED, DiscriminationGain
-from pyoed.objectives.draws import most_draws
+from pyoed.objectives.draws import in_spatial_order, most_draws
+from pyoed.objectives.evidence import SampledEvidence
 from pyoed.objectives.laplace import Linearisation
 from pyoed.objectives.schedule import Schedule
+from pyoed.probability.nodes import HYPOTHESES
 from pyoed.probability.prior import ContinuousPrior
 from pyoed.simulation.simulator import Simulator
 from pyoed.simulation.targets import target_values
@@ -24,6 +29,7 @@ from pyoed.utilities.discrete_target import discrete_objective, is_discrete, smo
 from pyoed.utilities.information import FINE, SCREENING
 from pyoed.utilities.parameters import ParameterGain
 
+_EXPERIMENTS = 512  # pairs of them, simulated from a list of hypotheses
 _BANDWIDTH = 0.5  # of the targets' posterior standard deviation
 
 
@@ -32,16 +38,22 @@ class TargetGain(ParameterGain):
     _discrete: DiscriminationGain | None = None
     _is_discrete = False
 
+    @cached_property
+    def density(self) -> ContinuousPrior | None:
+        """Any sample is smoothed: on its rows a target's value would single out one, and leave no nuisance."""
+        return continuous(self.problem.ordered_prior, HYPOTHESES)
+
     @property
     def prior(self) -> ContinuousPrior:
-        if self.density is None:
-            raise InputError("The EIG about a target needs a prior with a density. State it by distributions.")
+        assert self.density is not None
         return self.density
 
     def _is_resolved(self) -> bool:
         return False
 
     def _stages(self) -> Sequence[Stage]:
+        if self.density is None:
+            return self._hypothesis_stages()
         self._is_discrete = is_discrete(self.simulator, self.prior)
         if not self._is_discrete:
             return self._laplace_stages(self.pilot.simulator, self.prior)
@@ -56,9 +68,22 @@ class TargetGain(ParameterGain):
             raise InputError("The target's steps are too many, or too rare, to design for. Target a smooth quantity.")
         return stages
 
+    def _hypothesis_stages(self) -> Sequence[Stage]:
+        """For a prior that lists all possible values: a choice among the groups of rows that agree in the targets."""
+        levels, (nodes, masses) = target_levels(self.simulator), self.problem.ordered_prior.summary_points
+        if levels.max() + 1 == len(levels):
+            return self._nested_stages()
+        simulator, groups = self.pilot.simulator, [levels == each for each in np.unique(levels)]
+        draws = (in_spatial_order(simulator, nodes[each], masses[each]) for each in groups)
+        sources = [SampledEvidence(simulator, self.pilot.solvable, each, exact=True) for each in draws]
+        truths, stream = max(_EXPERIMENTS // len(groups), 8), (self.context.seed, FINE)
+        objective = DiscriminationGain(sources, np.bincount(levels, masses) * 1.0, truths, 2, stream, 1e-3)
+        starts = self.effort.screened_starts(len(nodes), self.pilot.readings)
+        return [self._screening("screening", objective, starts), Stage("fine", objective)]
+
     def _smooth_stages(self) -> Sequence[Stage]:
         """Laplace stages for the smooth quantities that a discrete target compares or rounds, if it has any."""
-        if (smooth := smooth_counterpart(self.problem, self.prior)) is None:
+        if (smooth := smooth_counterpart(self.simulator, self.prior)) is None:
             return ()
         return self._laplace_stages(Simulator(smooth, self.context.engine, self.pilot.simulator.rtol), self.prior)
 

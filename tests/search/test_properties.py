@@ -80,7 +80,6 @@ REFUSALS = {  # what a random statement may rightly be refused for, and what mus
     "buys no reading|does not fit|required readings cost|Required readings are closer": lambda problem, _: not problem,
     "No sensor can be read": lambda problem, _: not problem,
     "the prior is a point guess": lambda problem, criterion: problem.is_point_guess and not is_fisher(criterion),
-    "needs a prior with a density": lambda problem, criterion: criterion == "eig" and problem.targets,
     "has no meaning for a target": lambda problem, criterion: problem.targets and criterion in SURROGATES,
     "Fisher matrix .*is singular": lambda problem, criterion: is_fisher(criterion) and is_singular_throughout(problem),
 }

@@ -13,13 +13,15 @@ from functools import partial
 import numpy as np
 
 from pyoed.arrays import Array
-from pyoed.estimators.estimate import Estimator, Settings
+from pyoed.estimators.estimate import Estimator, Settings, continuous
 from pyoed.estimators.gain import estimate_gain
 from pyoed.estimators.immse import Immse, RemainderGap
 from pyoed.estimators.laplace import rough_gain
+from pyoed.estimators.targets.hypotheses import LevelGain
 from pyoed.estimators.targets.immse import ConditionalImmse
 from pyoed.estimators.targets.smoothing import Smoothing, smoothing
 from pyoed.estimators.terms import INNER, LogRatio, Term
+from pyoed.probability.nodes import HYPOTHESES
 from pyoed.problem.result import InformationGain
 from pyoed.simulation.forward_model import Draws, Experiment, Readings
 from pyoed.simulation.targets import target_jacobian
@@ -50,6 +52,8 @@ class TargetEstimator(Estimator):
 
     def qualified(self, gain: InformationGain) -> InformationGain:
         """The gain, with a warning if I-MMSE integration was used on a target that is partly flat."""
+        if isinstance(term := self.terms[0][1], LevelGain):
+            return replace(gain, notes=term.notes)
         note = (
             f"The target is flat over {self._flat:.0%} of the prior, and chains cross its steps poorly, so the "
             "gain may be off by more than its error. The default method avoids chains where it can."
@@ -68,7 +72,12 @@ class TargetEstimator(Estimator):
 
     def _terms(self) -> list[tuple[int, Term]]:
         """The signs and estimators of the terms of I(t; y). Also sets `offset`, the correction for the bandwidth."""
-        prior, readings = self._density("A target"), self.readings
+        if (prior := continuous(self.trials.prior, HYPOTHESES)) is None:
+            if self.settings.method in ("importance", "chains"):
+                self._density(f"The method {self.settings.method!r}")
+            self._set_tolerance()
+            return [(1, LevelGain(self.trials, self.readings))]
+        self.trials.prior, readings = prior, self.readings
         self._set_tolerance()
         draws = Draws.of(prior, self.effort.inner_draws, self.trials.rng(INNER))
         smoothed = partial(smoothing, readings, self._exact_noise, prior, draws, self.effort.linearised_draws)
