@@ -26,6 +26,7 @@ from pyoed.inference.rivals import RivalPosterior
 from pyoed.inference.study import estimation_errors
 from pyoed.inference.update import update
 from pyoed.planning.budget import budget_curve
+from pyoed.planning.ranking import rank
 from pyoed.probability.builtin_families import StudentT
 from pyoed.probability.family import LocationScale, NoiseFamily
 from pyoed.probability.nodes import GaussHermite, MonteCarlo, Sobol
@@ -106,6 +107,7 @@ __all__ = [
     "optimize",
     "plot",
     "predict",
+    "rank",
     "read_measurements",
     "read_petab",
     "read_protocol",

@@ -14,6 +14,7 @@ from pyoed.problem.problem import Layout, Problem
 from pyoed.simulation.simulator import Simulator
 from pyoed.simulation.targets import target_jacobian
 
+UNSEEN = "No sensor can see the parameter"  # how every message about such a parameter opens
 TOLERATED_MASS = 0.05
 """The share of the prior on which a model may fail. It is left out, with a warning."""
 _MEAN_TAIL, _CHOSEN_TAIL = 0.02, 1e-6  # how far out the default reference may lie, and one that the user chose
@@ -45,7 +46,7 @@ class Scope(NamedTuple):
             )
         if self.unseen.any():
             notes.append(
-                f"No sensor can see the parameter {listed(names_of(problem, self.unseen))}: changing it changes no "
+                f"{UNSEEN} {listed(names_of(problem, self.unseen))}: changing it changes no "
                 f"reading{', so the design serves the others' * (not problem.targets)}. "
                 "To learn it, add a sensor that it affects."
             )

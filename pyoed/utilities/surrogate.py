@@ -36,7 +36,7 @@ class SurrogateUtility(Utility):
     """A surrogate or Fisher criterion. With `plain_rounding` the relaxation is only rounded, as in the paper."""
 
     def __init__(self, criterion: Surrogate, plain_rounding: bool) -> None:
-        self.criterion, self.name = criterion, criterion.name
+        self.criterion, self.name, self.maximise = criterion, criterion.name, criterion.name != "a"
         self.method = Method.ROUNDING if plain_rounding else Method.RELAXATION
 
     def check(self) -> None:
@@ -64,7 +64,7 @@ class SurrogateUtility(Utility):
             regimes = working_regimes(simulator, Nodes(problem.reference_point[None], np.ones(1)), deadline).controls
         scope = Scope(failed, check_visible(simulator, criterion, regimes[0]))
         self._objective = objective = CriterionObjective(simulator, criterion, scope, regimes, deadline)
-        self.maximise, screened = objective.exact.sense > 0, 0
+        screened = 0
         if isinstance(spec := objective.exact, FisherSpec):
             if isinstance(criterion, Fisher) and not deadline.stopped:
                 with suppress(Stopped), CutShort(deadline):
