@@ -8,6 +8,9 @@ import pandas as pd
 
 from pyoed.arrays import Array, Mask
 from pyoed.errors import PyOEDWarning, SimulationError
+from pyoed.population.confounding import NULL, REMEDY, confounding
+from pyoed.population.information import UNCONVERGED
+from pyoed.problem.criteria import as_method
 from pyoed.problem.design import Design
 from pyoed.problem.problem import Layout, Problem, as_problem
 from pyoed.problem.result import Result
@@ -15,7 +18,6 @@ from pyoed.simulation.criterion import OVERFLOW
 from pyoed.simulation.scope import names_of, reference_notes, unknown_parameters
 from pyoed.simulation.simulator import Simulator
 
-_NULL = 1e-10  # of the largest eigenvalue, once the diagonal is scaled to one
 _AGREED = 1e-2  # the relative change between two tolerances, 100 times apart, that counts as converged
 _FINEST = 0.99e-12
 _FAINT = (
@@ -32,7 +34,7 @@ class FisherMatrix(pd.DataFrame):
         matrix = self.to_numpy()
         scales = 1 / np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), 1))
         spread, axes = np.linalg.eigh(matrix * np.outer(scales, scales))
-        known = spread > _NULL * spread[-1]
+        known = spread > NULL * spread[-1]
         inverse = (axes[:, known] / spread[known]) @ axes[:, known].T
         return inverse * np.outer(scales, scales), axes[:, ~known].T, scales
 
@@ -63,29 +65,60 @@ class FisherMatrix(pd.DataFrame):
 
 
 def fisher_information(
-    problem: Problem, design: Design | Result, parameters: Mapping[str, float] | None = None, *, engine: str = "auto"
+    problem: Problem,
+    design: Design | Result,
+    parameters: Mapping[str, float] | None = None,
+    *,
+    engine: str = "auto",
+    method: str = "first-order",
 ) -> FisherMatrix:
     """The design's Fisher matrix at `parameters`, by default the problem's reference.
 
     The result also has `standard_errors`, `covariance`, `correlations` and `unidentifiable`. A parameter that the
     prior gives as a number, beside uncertain ones, is known and has no row.
+
+    Args:
+        method: for a population. "first-order" is the block-diagonal matrix of the model linearised in the random
+            effects. Its rows are the model's parameters, so standard deviations and not variances.
     """
-    layout = as_problem(problem).single().summed_layout(design)
+    as_method(method)
+    problem = as_problem(problem) if as_problem(problem).is_population else problem.single()
     point = problem.reference_point if parameters is None else problem.parameter_vector("parameters", parameters)
+    if problem.is_population:
+        matrix, notes = _of_population(problem, design, point, engine, method)
+    else:
+        matrix, notes = _of_alike_runs(problem, design, point, engine)
+    for note in [*notes, *(reference_notes(problem) if parameters is None else ())]:
+        warnings.warn(note, PyOEDWarning, stacklevel=2)
+    return matrix
+
+
+def _of_population(
+    problem: Problem, design: Design | Result, point: Array, engine: str, method: str
+) -> tuple[FisherMatrix, list[str]]:
+    from pyoed.population.methods import method_named  # numba loads with the first simulation
+
+    if point is not problem.reference_point:
+        problem.effects.check(point, problem.prior_nodes)
+    information = method_named(method)(problem, engine, point[None])
+    found = information.of_design(problem.single_layout(design), problem.repeats_of(design))
+    names, notes = names_of(problem, information.unknown), list(found.notes)
+    if lost := confounding(found.values[0], names):
+        notes.append(f"The design {lost}. {REMEDY}")
+    return FisherMatrix(found.values[0], index=names, columns=names), notes
+
+
+def _of_alike_runs(
+    problem: Problem, design: Design | Result, point: Array, engine: str
+) -> tuple[FisherMatrix, list[str]]:
+    layout, notes = problem.summed_layout(design), []
     unknown = unknown_parameters(problem.ordered_prior)
     names, matrix = names_of(problem, unknown), np.zeros((unknown.sum(), unknown.sum()))
     if len(layout.times):
         matrix, change = _converged(problem, engine, layout, point, unknown)
         if change > _AGREED:
-            warnings.warn(
-                f"The Fisher matrix still moves by {change:.1%} at the finest tolerance, so the model amplifies "
-                "integration errors, as a chaotic one does. Shorten the horizon.",
-                PyOEDWarning,
-                stacklevel=2,
-            )
-    for note in reference_notes(problem) if parameters is None else ():
-        warnings.warn(note, PyOEDWarning, stacklevel=2)
-    return FisherMatrix(matrix, index=names, columns=names)
+            notes.append(UNCONVERGED.format(change))
+    return FisherMatrix(matrix, index=names, columns=names), notes
 
 
 def _converged(problem: Problem, engine: str, layout: Layout, point: Array, unknown: Mask) -> tuple[Array, float]:

@@ -8,6 +8,8 @@ from pyoed.errors import InputError, InputTypeError
 from pyoed.messages import unknown
 from pyoed.problem.statement import Statement
 
+_METHODS = ("first-order", "exact")
+
 
 class EIG(Statement):
     """The true expected information gain, in nats: the mutual information of parameters and readings.
@@ -81,6 +83,13 @@ class Linearised(Statement):
         self.earlier = earlier
 
 
+def as_method(method: Any) -> str:
+    """The name of a method for a population's Fisher matrix."""
+    if not isinstance(method, str) or method not in _METHODS:
+        raise InputError(unknown("method", method, _METHODS))
+    return method
+
+
 class Fisher(Statement):
     """A classical criterion on the Fisher matrix `F` at the reference.
 
@@ -89,9 +98,19 @@ class Fisher(Statement):
         relative: measure errors relative to the values, so that units do not matter.
         average: take the criterion's mean over the prior nodes.
         earlier: the Fisher matrix of earlier experiments, which is added to `F`.
+        method: for a population's matrix, as in `fisher_information`.
     """
 
-    def __init__(self, kind: str, *, relative: bool = False, average: bool = False, earlier: Any = None) -> None:
+    def __init__(
+        self,
+        kind: str,
+        *,
+        relative: bool = False,
+        average: bool = False,
+        earlier: Any = None,
+        method: str = "first-order",
+    ) -> None:
+        self.method = as_method(method)
         self.kind = self.name = str(kind).lower()
         if self.kind not in ("a", "d", "e"):
             raise InputError(unknown("kind of Fisher criterion", kind, ("a", "d", "e")))
