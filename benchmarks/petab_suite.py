@@ -14,9 +14,9 @@ import pandas as pd
 import yaml
 
 import pyoed
-from pyoed.formats.petab.study import Study
 from pyoed.inference.measured import Measured
 from pyoed.simulation.posterior_density import log_likelihoods
+from pyoed.workflow.study import Study
 
 
 def fitted_likelihood(study: Study, engine: str, rtol: float = 1e-9) -> float:

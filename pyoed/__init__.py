@@ -13,7 +13,6 @@ from pyoed.evaluate.shares import constraint_shares
 from pyoed.evaluate.simulate import simulate
 from pyoed.evaluate.trajectories import trajectories
 from pyoed.formats.measurements import read_measurements
-from pyoed.formats.petab.study import read_petab
 from pyoed.formats.protocol import write_protocol
 from pyoed.formats.protocol_reader import read_protocol
 from pyoed.formats.samples import read_samples
@@ -49,6 +48,7 @@ from pyoed.report.page import report
 from pyoed.search.optimize import optimize
 from pyoed.utilities.base import Utility
 from pyoed.version import __version__
+from pyoed.workflow.study import read_petab
 
 register_moved_modules()
 

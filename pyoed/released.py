@@ -20,6 +20,8 @@ RENAMED = [
     ("problem.experiment_set", "Programme", "ExperimentSet"),
     ("problem.experiment", "Arm", "ResolvedExperiment"),
 ]
+TAKEN_OUT = [("formats.petab.study", name, "workflow.study") for name in ("Study", "read_petab")]
+"""Names whose old module is still there, with the module that now holds them."""
 REBUILT = [("problem.rivals", "_Parts")]
 """Classes that are gone. Only objects that are made anew from their arguments when unpickled held them."""
 
@@ -30,5 +32,7 @@ def register_moved_modules() -> None:
         sys.modules[f"pyoed.{old}"] = import_module(f"pyoed.{new}")
     for module, old, new in RENAMED:
         setattr(found := import_module(f"pyoed.{module}"), old, getattr(found, new))
+    for old, name, new in TAKEN_OUT:
+        setattr(import_module(f"pyoed.{old}"), name, getattr(import_module(f"pyoed.{new}"), name))
     for module, name in REBUILT:
         setattr(import_module(f"pyoed.{module}"), name, SimpleNamespace)

@@ -8,8 +8,9 @@ from pathlib import Path
 import pandas as pd
 
 import pyoed
+from pyoed.cli.check import check
 from pyoed.cli.design import design
-from pyoed.cli.design_flags import add_flags
+from pyoed.cli.design_flags import add_check_flags, add_flags
 from pyoed.cli.doctor import report
 from pyoed.engines.julia.setup import setup
 from pyoed.engines.selection import CHOICES
@@ -33,7 +34,10 @@ def _parser() -> argparse.ArgumentParser:
     design = commands.add_parser("design", help="plan the next experiment of a PEtab problem or a Python file")
     add_flags(design)
     design.set_defaults(run=_design)
-    for command in (demo, reproduce, design):
+    check = commands.add_parser("check", help="say what the data so far determine, and what they leave open")
+    add_check_flags(check)
+    check.set_defaults(run=_check)
+    for command in (demo, reproduce, design, check):
         command.add_argument("--seed", type=int, default=0)
         command.add_argument("--engine", default="auto", choices=CHOICES)
     commands.add_parser("setup", help="install and precompile the Julia engine").set_defaults(run=_setup)
@@ -80,6 +84,10 @@ def _check_picture(path: Path) -> None:
 
 def _design(options: argparse.Namespace) -> None:
     design(options)
+
+
+def _check(options: argparse.Namespace) -> None:
+    check(options)
 
 
 def _reproduce(options: argparse.Namespace) -> None:

@@ -3,7 +3,6 @@
 import argparse
 import sys
 import time
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -13,14 +12,12 @@ from pyoed.checks import as_count
 from pyoed.cli.folder import PROTOCOLS, REPORT, RESULT, PlanFolder
 from pyoed.cli.petab_source import PEtab
 from pyoed.cli.script_source import Script
-from pyoed.cli.source import Source
-from pyoed.errors import InputError, PyOEDWarning
+from pyoed.cli.source import Source, gathered, is_script
 from pyoed.evaluate.even import even_design
 from pyoed.formats.parts import rejoined, split
 from pyoed.formats.protocol import checked_units, protocol_table, write_protocol
 from pyoed.formats.resolution import rounded
 from pyoed.formats.storage import save
-from pyoed.messages import listed
 from pyoed.numerics.deadline import Deadline, limited
 from pyoed.problem.criteria import as_criterion
 from pyoed.problem.problem import Problem
@@ -28,6 +25,7 @@ from pyoed.problem.result import Result, stop_note
 from pyoed.problem.status import Status
 from pyoed.report.page import report
 from pyoed.search.optimize import optimize
+from pyoed.workflow.study import study_name
 
 _POSTERIOR_SHARE, _SEARCH_SHARE = 0.6, 0.65  # of the time that is left
 _HURRIED_SEARCH, _HURRIED_REPORT = 0.5, 3.0  # seconds that each gets, however late it is
@@ -41,8 +39,8 @@ def design(options: argparse.Namespace) -> None:
     clock = Deadline(time.time() + options.time_limit)
     with PlanFolder(options.out, inputs=[options.posterior] if options.posterior else []) as folder:
         folder.recover()
-        with _gathered() as cautions:
-            source = _open(options)
+        with gathered() as cautions:
+            source = Script(options) if is_script(options.problem) else PEtab(options)
             _check_flags(source, options)
             _check_folder(source, folder)
             folder.claim()
@@ -52,15 +50,16 @@ def design(options: argparse.Namespace) -> None:
                 problem = source.problem()
             result = _search(problem, options, clock, cautions)
         with folder.replacing() as draft:
-            with _gathered() as more, _uninterrupted(clock):
+            with gathered() as more, _uninterrupted(clock):
                 result = replace(result, design=rejoined(split(problem, result.design)))  # without idle experiments
                 _write(source, problem, result, options, draft)
+                own = source.warnings(problem, result)
             print("\nWriting the report.", flush=True)
-            cautions = list(dict.fromkeys([*source.warnings(result), *cautions, *more]))
+            cautions = list(dict.fromkeys([*own, *cautions, *more]))
             report(
                 *(problem, result, draft / REPORT),
-                title=f"Plan for {_name(options.problem)}",
-                notes=source.notes(result.design),
+                title=f"Plan for {study_name(options.problem)}",
+                notes=source.notes(problem, result.design),
                 warnings=cautions,
                 units=source.units(problem),
                 resolution=dict(options.resolution) if options.resolution else None,
@@ -90,23 +89,6 @@ def _search(problem: Problem, options: argparse.Namespace, clock: Deadline, caut
     cautions[:] = [text.replace(*said) for text in cautions]
     notes = result.diagnostics["warnings"].replace(*said)
     return replace(result, status=Status.INTERRUPTED, diagnostics=result.diagnostics | {"warnings": notes})
-
-
-def _open(options: argparse.Namespace) -> Source:
-    path = options.problem
-    if path.is_dir():
-        found = sorted(each.name for each in path.iterdir() if each.suffix.lower() in (".yaml", ".yml"))
-        raise InputError(f"{path} is a folder. Give a PEtab YAML file in it. It has: {listed(found)}.")
-    if not path.exists():
-        raise InputError(f"The file {path} does not exist. Check its name and folder.")
-    if path.suffix.lower() not in (".py", ".yaml", ".yml"):
-        raise InputError(f"PROBLEM is a PEtab file that ends in .yaml, or a Python file that ends in .py; got {path}.")
-    return Script(options) if path.suffix.lower() == ".py" else PEtab(options)
-
-
-def _name(path: Path) -> str:
-    """The study's name for the report's title: that of the file or, if that is just "problem", of its folder."""
-    return path.resolve().parent.name if path.stem == "problem" else path.stem
 
 
 def _check_folder(source: Source, folder: PlanFolder) -> None:
@@ -151,18 +133,3 @@ def _uninterrupted(clock: Deadline) -> Iterator[None]:
         yield
     if pause.interrupted:
         _hurry(clock)
-
-
-@contextmanager
-def _gathered() -> Iterator[list[str]]:
-    """Collect the texts of pyoed's warnings in a list, without showing them. Other warnings are shown as usual."""
-    texts: list[str] = []
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", PyOEDWarning)
-        usual = warnings.showwarning
-
-        def show(message: Warning | str, category: type[Warning], *place: object) -> None:
-            texts.append(str(message)) if issubclass(category, PyOEDWarning) else usual(message, category, *place)  # type: ignore[arg-type]
-
-        warnings.showwarning = show  # type: ignore[assignment]
-        yield texts

@@ -1,49 +1,82 @@
-"""The flags of `pyoed design`."""
+"""The flags of `pyoed design` and `pyoed check`."""
 
 import argparse
 import math
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
-import numpy as np
+from pyoed.errors import InputError
+from pyoed.formats.petab.options import USUAL_NOISE, DesignOptions, read_names, read_number, read_times
 
-from pyoed.size_limits import LIMITS
+OFFERS = ("times", "observables", "conditions", "experiments", "replicates", "target")
+PETAB_OFFERS = ("vary", "new_observable", "new_noise", "detection_limit", "new_scale", "perturb")
+"""With `OFFERS`, the flags that are keywords of `DesignOptions.of`. A Python problem takes none of these."""
+_SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend"}
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
+    _add_common(parser, "what to learn; repeat it for several (default for PEtab: all but scales, offsets and noise)")
     add = parser.add_argument
-    add("problem", type=Path, metavar="PROBLEM", help="a PEtab YAML file, or a Python file that defines `problem`")
     add("--budget", type=_positive, metavar="N", help="the number of readings (default: a Python problem's own)")
-    add("--out", type=Path, required=True, metavar="DIR", help="the folder to write to")
+    add("--criterion", help="eig, or d for a prior that is a point guess, unless you name another")
+    add("--resolution", type=_step, action="append", metavar="NAME=STEP", help="the step in which an input is set")
     add = parser.add_argument_group(
         "what may be done (default: what was measured, or a Python problem's own)"
     ).add_argument
-    several = {"nargs": "+", "action": "extend"}
-    lists: dict = {**several, "type": _names}
-    add("--times", type=_times, metavar="T", help="candidate times, such as 1,2,5 or 0:60:5 or inf", **several)  # type: ignore[arg-type]
-    add("--observables", metavar="ID", help="the observables, or sensors, that may be read", **lists)
-    add("--conditions", metavar="ID", help="the conditions, or experiments, to choose among", **lists)
-    add("--vary", type=_range, action="append", metavar="ID[=LOW:HIGH]", help="design this value of the conditions")
+    lists: dict[str, Any] = {**_SEVERAL, "type": _checked(read_names), "metavar": "ID"}
+    times = "candidate times, such as 1,2,5 or 0:60:5 or inf"
+    add("--times", type=_checked(read_times), metavar="T", help=times, **_SEVERAL)
+    add("--observables", help="the observables, or sensors, that may be read", **lists)
+    add("--conditions", help="the conditions, or experiments, to choose among", **lists)
     add("--experiments", type=_count, metavar="K", help="run at most so many (default for PEtab: 3)")
     add("--replicates", type=_count, metavar="R", help="the most readings of one observable at one time")
-    add = parser.add_argument_group("the search").add_argument
+    add = parser.add_argument_group("what else may be done, for PEtab; repeat a flag for several").add_argument
+    add("--vary", metavar="ID[=LOW:HIGH]", help="design this value of the conditions", **_repeated("vary"))
+    perturb = "offer a condition in which this rate or initial amount is multiplied"
+    add("--perturb", metavar="ID=FACTOR[@CONDITION]", help=perturb, **_repeated("perturb"))
+    add("--new-observable", metavar="ID=FORMULA", help="offer an assay that has not been used yet", action="append")
+    add("--new-noise", metavar="[ID=]SD", help=f"its log-normal noise (default: {USUAL_NOISE})", action="append")
+    add("--detection-limit", metavar="[ID=]LIMIT", help="the least value that it can read", action="append")
+    add("--new-scale", help="old observables, or all, whose new readings have a scale of their own", **lists)
+
+
+def add_check_flags(parser: argparse.ArgumentParser) -> None:
+    _add_common(parser, "a prediction or a formula whose interval is wanted; repeat it for several")
+
+
+def _add_common(parser: argparse.ArgumentParser, target: str) -> None:
+    add = parser.add_argument
+    add("problem", type=Path, metavar="PROBLEM", help="a PEtab YAML file, or a Python file that defines `problem`")
+    add("--out", type=Path, required=True, metavar="DIR", help="the folder to write to")
+    add("--target", action="append", metavar="NAME|FORMULA@TIME[@CONDITION]", help=target)
     add("--time-limit", type=_positive, default=300, metavar="SECONDS", help="for all of it (default: %(default)s)")
-    add("--criterion", help="eig, or d for a prior that is a point guess, unless you name another")
-    add("--posterior", type=Path, metavar="FILE", help="samples to design under, one column a parameter")
-    add(
-        "--search-bounds", action="store_true", help="seek the posterior in all the bounds, not near the nominal values"
-    )
-    add = parser.add_argument_group("the protocol").add_argument
     add("--unit", type=_pair, action="append", metavar="NAME=UNIT", help="a label for time, an input or a sensor")
-    add("--resolution", type=_step, action="append", metavar="NAME=STEP", help="the step in which an input is set")
+    add = parser.add_argument_group("the posterior").add_argument
+    add("--posterior", type=Path, metavar="FILE", help="samples to take for it, one column a parameter")
+    add("--draws", type=_count, metavar="N", help="sample until it is worth so many independent draws")
+    add("--search-bounds", action="store_true", help="seek it in all the bounds, not near the nominal values")
+
+
+def _checked(read: Callable[[str], object]) -> Callable[[str], str]:
+    """A flag's type that keeps its text, once `read` has accepted it."""
+
+    def checked(text: str) -> str:
+        try:
+            read(text)
+        except InputError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+        return text
+
+    return checked
+
+
+def _repeated(keyword: str) -> dict[str, Any]:
+    return {"type": _checked(lambda text: DesignOptions.of(1, **{keyword: text})), "action": "append"}
 
 
 def _number(text: str) -> float:
-    try:
-        if not math.isnan(number := float(text)):
-            return number
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"{text!r} is not a number")
+    return float(_checked(read_number)(text))
 
 
 def _positive(text: str) -> float:
@@ -58,28 +91,6 @@ def _count(text: str) -> int:
     return number
 
 
-def _names(text: str) -> list[str]:
-    if not (names := [name.strip() for name in text.split(",") if name.strip()]):
-        raise argparse.ArgumentTypeError("give at least one name, or number")
-    return names
-
-
-def _times(text: str) -> list[float]:
-    found = []
-    for part in _names(text):
-        numbers = [_number(each) for each in part.split(":")]
-        if len(numbers) == 1:
-            found += numbers
-            continue
-        if len(numbers) != 3 or not np.isfinite(numbers).all() or numbers[2] <= 0 or numbers[1] < numbers[0]:
-            raise argparse.ArgumentTypeError(f"write a range as FIRST:LAST:STEP, such as 0:60:5; got {part!r}")
-        first, last, step = numbers
-        if (count := (last - first) / step + 1 + 1e-9) > LIMITS["candidate times"] + 1:
-            raise argparse.ArgumentTypeError(f"{part!r} is past the limit of {LIMITS['candidate times']:,} times")
-        found += [float(f"{first + step * index:.12g}") for index in range(int(count))]
-    return found
-
-
 def _pair(text: str) -> tuple[str, str]:
     name, sign, value = text.partition("=")
     if not (name.strip() and sign):
@@ -90,18 +101,3 @@ def _pair(text: str) -> tuple[str, str]:
 def _step(text: str) -> tuple[str, float]:
     name, value = _pair(text)
     return name, _positive(value)
-
-
-def _range(text: str) -> tuple[str, tuple[float, float] | None]:
-    if "=" not in text:
-        return text.strip(), None
-    name, value = _pair(text)
-    ends = [_number(each) for each in value.split(":")]
-    if len(ends) != 2 or not -math.inf < ends[0] <= ends[1] < math.inf:
-        raise argparse.ArgumentTypeError(f"write ID=LOW:HIGH, such as dose=0:10; got {text!r}")
-    return name, (ends[0], ends[1])
-
-
-def flat(groups: list[list] | None) -> list | None:
-    """The values of a flag that was given in pieces."""
-    return None if groups is None else list(dict.fromkeys(value for group in groups for value in group))

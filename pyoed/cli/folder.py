@@ -21,7 +21,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from pyoed.errors import InputError
-from pyoed.formats.petab.writing import check_unfilled, is_marked
+from pyoed.formats.petab.writing import EXTRA_FILES, check_unfilled, is_marked
 from pyoed.formats.protocol import is_unused
 from pyoed.tables.writing import write_bytes
 
@@ -29,7 +29,8 @@ REPORT, RESULT, POSTERIOR = "report.html", "result.json", "posterior.csv"
 PROTOCOLS = ("protocol.csv", "protocol.xlsx")
 _YAML = "petab/problem.yaml"
 _OF_PETAB = (POSTERIOR, "petab/measurements.tsv", "petab/conditions.tsv", "petab/experiments.tsv", _YAML)
-_NAMES = (REPORT, RESULT, *PROTOCOLS, *_OF_PETAB)  # they leave in this order, and arrive in the reverse
+_EXTRAS = tuple(f"petab/{name}" for name in EXTRA_FILES)
+_NAMES = (REPORT, RESULT, *PROTOCOLS, *_OF_PETAB[:-1], *_EXTRAS, _YAML)  # they leave so, and arrive in the reverse
 _RECORD, _DRAFT, _LOCK = ".pyoed-record.json", ".pyoed-draft", ".pyoed-lock"
 
 Record = dict[str, str | None]
@@ -70,13 +71,16 @@ class PlanFolder(ExitStack):
             self._exchange()
         shutil.rmtree(self.path / _DRAFT, ignore_errors=True)
 
-    def check(self) -> None:
-        """Refuse a folder that cannot be written, or whose plan has been filled in."""
+    def check_writable(self) -> None:
         nearest = next(each for each in (self.path.absolute(), *self.path.absolute().parents) if each.exists())
         if not nearest.is_dir() or not os.access(nearest, os.W_OK):
             raise InputError(
                 f"Cannot write to {self.path}: {nearest} is no folder, or is read-only. Give another --out."
             )
+
+    def check(self) -> None:
+        """Refuse a folder that cannot be written, or whose plan has been filled in."""
+        self.check_writable()
         for path in (self.path / name for name in {REPORT, RESULT, *PROTOCOLS, *self._record()}):
             if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
                 raise InputError(f"Cannot replace {path}: it is a folder, or is read-only. Give another --out.")

@@ -2,56 +2,38 @@
 
 import argparse
 from pathlib import Path
-from typing import cast
 
-import numpy as np
 import pandas as pd
 
-from pyoed.cli.checkpoint import Checkpoint, Sampled
-from pyoed.cli.design_flags import flat
+from pyoed.cli.design_flags import OFFERS, PETAB_OFFERS
 from pyoed.cli.folder import POSTERIOR, PROTOCOLS, PlanFolder
 from pyoed.cli.source import Source
 from pyoed.errors import InputError
-from pyoed.formats.petab.design_space import DesignOptions, DesignSpace
-from pyoed.formats.petab.study import read_petab
+from pyoed.formats.petab.design_space import DesignSpace
+from pyoed.formats.petab.options import DesignOptions
+from pyoed.formats.petab.remarks import design_cautions, design_notes, offer_notes
 from pyoed.formats.petab.writing import check_unused, is_marked, write_tables
 from pyoed.formats.protocol import is_unused
-from pyoed.formats.samples import read_samples
-from pyoed.inference.nearby import SAMPLES, posterior_near
-from pyoed.inference.update import update
-from pyoed.messages import listed
-from pyoed.numerics.deadline import limited
-from pyoed.planning.shortlist import most_telling
-from pyoed.probability.prior import Prior, SamplePrior
+from pyoed.inference.check import Check
+from pyoed.probability.prior import Prior
 from pyoed.problem.design import Design
 from pyoed.problem.problem import Problem
 from pyoed.problem.result import Result
 from pyoed.problem.status import Status
-from pyoed.progress import progress_bar
 from pyoed.tables.writing import write_table
+from pyoed.workflow.checkpoint import Checkpoint
+from pyoed.workflow.plan import shortlisted
+from pyoed.workflow.posterior import Sampling, given_samples, sample_posterior, summary
+from pyoed.workflow.study import read_petab
 
-_MOST_CANDIDATES = 12  # experiments, unless the user names them
-_STRAYS = 0.05  # the share of given samples that may lie outside the bounds, as by rounding
 
-
-class PEtab(Source):
-    """What `pyoed design` does for a PEtab problem: sample the posterior of its data, and offer its design space."""
+class Measurements:
+    """A PEtab study and its posterior, as both commands get them."""
 
     def __init__(self, options: argparse.Namespace) -> None:
-        super().__init__(options)
-        if options.budget is None or options.budget < 1:
-            raise InputError("Say how many new readings there may be, as in --budget 12.")
-        self.study = study = read_petab(options.problem)
+        self.options, self.study = options, (study := read_petab(options.problem))
         if not study.nominal:
             raise InputError(f"{options.problem} estimates no parameter, so there is nothing to learn. Estimate some.")
-        times, observables, conditions = map(flat, (options.times, options.observables, options.conditions))
-        vary = dict(options.vary or ())
-        allowed = DesignOptions(
-            options.budget, times, observables, conditions, vary, options.experiments, options.replicates
-        )
-        self.space, self._cautions = DesignSpace(study.contents, allowed), list[str]()
-        self.prior = Prior.from_samples([dict.fromkeys(study.nominal, 1.0)])  # a stand-in
-        self.draft, self._checkpoint = self.space.problem(self.prior), Checkpoint(study, options)
         is_unfilled = study.contents.empty and is_marked(options.problem)
         protocols = [options.problem.parent.parent / name for name in PROTOCOLS if is_unfilled]
         for path in (path for path in protocols if path.is_file() and not is_unused(path)):
@@ -59,23 +41,53 @@ class PEtab(Source):
                 f"{path} has been filled in, but {study.contents.empty} reading(s) have no value in the PEtab tables, "
                 "which alone are read. Copy the values into measurements.tsv, and remove the rows that have none."
             )
-        self._notes = [f"The plan builds on the posterior of {len(study.data)} earlier measurements."]
-        if options.posterior:
-            self.prior = self._given(options.posterior)
-            self._notes = [f"The plan builds on the samples in {options.posterior.name}."]
+        if options.posterior and options.draws:
+            raise InputError("--draws says how long to sample, but --posterior gives the samples. Keep one.")
+        self.sensors = list(study.data["sensor"].unique())
+        self._given = given_samples(study, options.posterior, options.seed) if options.posterior else None
+        self._sampling = Sampling(
+            options.seed, options.engine, options.draws, options.search_bounds, options.time_limit
+        )
+        self._checkpoint = Checkpoint(study, options.out, self._sampling)
 
-    def _given(self, path: Path) -> Prior:
-        """The prior from the samples of `--posterior`. Samples well outside the bounds are refused as logarithms."""
-        samples = read_samples(path, list(self.study.nominal))
-        points, _ = samples.summary_points
-        for name, values in zip(samples.names, points.T, strict=True):
-            bounds = self.study.contents.parameters[name].prior
-            if bounds and np.mean((values < bounds.low) | (values > bounds.high)) > _STRAYS:
-                raise InputError(
-                    f"In {path}, {name!r} runs from {values.min():g} to {values.max():g}, past its bounds of "
-                    f"{bounds.low:g} and {bounds.high:g}. Give the samples on the linear scale, not as logarithms."
-                )
-        return samples if len(points) <= SAMPLES else Prior.from_samples(samples.sample(SAMPLES, self.options.seed))
+    def posterior(self, seconds: float, folder: PlanFolder) -> Prior:
+        """That of `--posterior`, or the one that an earlier run left in the folder, or else a new one."""
+        folder.claim()
+        if self._given is not None:
+            return self._given
+        if (found := self._checkpoint.load()) is not None:
+            print("Taking up the posterior that an earlier run found for the same model and data.", flush=True)
+        else:
+            sizes = f"{len(self.study.nominal)} parameters from {len(self.study.data)} measurements"
+            print(f"Finding the posterior of {sizes}.", flush=True)
+            self._checkpoint.save(found := sample_posterior(self.study, self._sampling, seconds))
+        if not folder.has_plan() and not folder.is_foreign(POSTERIOR):  # the samples are of use even if the rest fails
+            with folder.replacing() as draft:
+                _write_samples(found, draft)
+        print(f"  {summary(found)}", flush=True)
+        return found
+
+    def check(self, seconds: float, folder: PlanFolder) -> Check:
+        options = self.options
+        self.study.asking(options.target)  # a wrong one is refused before the sampling
+        posterior = self.posterior(seconds, folder)
+        return self.study.check(posterior=posterior, target=options.target, seed=options.seed, engine=options.engine)
+
+
+class PEtab(Source):
+    """What `pyoed design` does for a PEtab problem: sample the posterior of its data, and offer its design space."""
+
+    prior: Prior
+
+    def __init__(self, options: argparse.Namespace) -> None:
+        super().__init__(options)
+        if options.budget is None or options.budget < 1:
+            raise InputError("Say how many new readings there may be, as in --budget 12.")
+        allowed = DesignOptions.of(options.budget, **{name: getattr(options, name) for name in OFFERS + PETAB_OFFERS})
+        self._measurements = Measurements(options)
+        self.study = self._measurements.study
+        self.space = DesignSpace(self.study.contents, allowed)
+        self.draft = self.space.draft()
 
     def units(self, problem: Problem) -> dict[str, str]:
         """The user's units, also under the problem's names: `y.1` for the observable `y`, `initial S` for `S`."""
@@ -97,86 +109,32 @@ class PEtab(Source):
             )
 
     def learn(self, time_limit: float, folder: PlanFolder) -> bool:
-        if self.options.posterior:
-            return False
-        if found := self._checkpoint.load():
-            print("Taking up the posterior that an earlier run found for the same model and data.", flush=True)
-        else:
-            self._checkpoint.save(found := self._sample(time_limit))
-        self.prior = found.samples
-        self._cautions += found.cautions
-        if not folder.has_plan():  # the samples are of use even if the search fails
-            self.check_unused(folder)
-            with folder.replacing() as draft:
-                self._write_posterior(draft)
-        print(f"  {found.summary}", flush=True)
-        return found.status is Status.INTERRUPTED
-
-    def _write_posterior(self, draft: Path) -> None:
-        write_table(pd.DataFrame(self.prior.summary_points[0], columns=self.prior.names), draft / POSTERIOR)
-
-    def _sample(self, time_limit: float) -> Sampled:
-        study, options = self.study, self.options
-        common, given = {"seed": options.seed, "engine": options.engine}, (study.problem, study.design, study.data)
-        print(
-            f"Finding the posterior of {len(study.nominal)} parameters from {len(study.data)} measurements.", flush=True
-        )
-        if options.search_bounds or not np.isfinite(list(study.nominal.values())).all():
-            found = update(*given, time_limit=time_limit, **common)
-            samples, interrupted = Prior.from_samples(found.sample(SAMPLES, options.seed)), False
-        else:
-            with limited(time_limit) as deadline, progress_bar("Posterior", 1) as bar:
-
-                def advance(share: float) -> None:
-                    bar.update(max(min(max(share, 1 - deadline.remaining / time_limit), 1) - bar.n, 0))
-
-                samples = found = posterior_near(*given, study.nominal, deadline=deadline, advance=advance, **common)
-            interrupted = deadline.interrupted
-        summary = f"From {found.method}, worth {found.effective_samples:,.0f} independent draws."
-        status = Status.INTERRUPTED if interrupted else found.status
-        return Sampled(cast(SamplePrior, samples), summary, list(found.cautions), status)
+        self.prior = self._measurements.posterior(time_limit, folder)
+        return getattr(self.prior, "status", None) is Status.INTERRUPTED
 
     def problem(self) -> Problem:
-        options, space = self.options, self.space
-        problem, most = space.problem(self.prior), max(_MOST_CANDIDATES, options.experiments or 0)
-        if len(space.bases) <= most or options.conditions:
-            return problem
-        self._notes.append(
-            f"Of the {len(space.bases)} possible experiments, the search chose among the {most} whose outcome is "
-            "least certain."
-        )
-        return space.problem(self.prior, most_telling(problem, most, options.seed, options.engine))
+        return shortlisted(self.space, self.prior, self.options.seed, self.options.engine)
 
     def write(self, design: Design, draft: Path) -> None:
         write_tables(self.space, design, draft / "petab", self.options.out / "petab")
         if not self.options.posterior:
-            self._write_posterior(draft)
+            _write_samples(self.prior, draft)
 
-    def notes(self, design: Design) -> list[str]:
-        notes = [*self._notes, *map(self.space.describe, design.experiments)]
-        for sensor in design.schedule["sensor"].unique():
-            example = self.space.examples[sensor]
-            if given := [
-                f"{kind} parameters {'; '.join(texts)}"
-                for kind, texts in zip(("observable", "noise"), example.texts, strict=True)
-                if texts
-            ]:
-                notes.append(f"{sensor} is read as before, with the {' and the '.join(given)}.")
-        return notes
+    def notes(self, problem: Problem, design: Design) -> list[str]:
+        notes = [f"The plan builds on the posterior of {len(self.study.data)} earlier measurements."]
+        if self.options.posterior:
+            notes = [f"The plan builds on the samples in {self.options.posterior.name}."]
+        if len(problem.parts) < len(self.space.bases):
+            notes.append(
+                f"Of the {len(self.space.bases)} possible experiments, the search chose among the {len(problem.parts)} "
+                "whose outcome is least certain."
+            )
+        return notes + design_notes(self.space, problem, design)
 
-    def warnings(self, result: Result) -> list[str]:
-        found, estimated = list(self._cautions), self.study.nominal
-        examples = [self.space.examples[sensor] for sensor in result.design.schedule["sensor"].unique()]
-        if shared := sorted({text for each in examples for text in each.texts[0] if text in estimated}):
-            found.append(
-                f"The plan takes {listed(shared)} to have the same value in the new readings as in the old. If a new "
-                "gel or batch needs a scale of its own, the readings will tell less than is shown."
-            )
-        measured = self.study.contents.measurements
-        saturated = {each.observable for each in measured if each.censoring and each.censoring.is_above}
-        if names := sorted(saturated & {each.observable for each in examples}):
-            found.append(
-                f"Earlier readings of {listed(names)} lay above a limit, and the plan takes the new ones to have none. "
-                "Readings near that limit will tell less than is shown."
-            )
-        return found
+    def warnings(self, problem: Problem, result: Result) -> list[str]:
+        assumed = design_cautions(self.study, self.space, problem, result.design)
+        return [*getattr(self.prior, "cautions", ()), *offer_notes(self.space, self.prior), *assumed]
+
+
+def _write_samples(samples: Prior, draft: Path) -> None:
+    write_table(pd.DataFrame(samples.summary_points[0], columns=samples.names), draft / POSTERIOR)

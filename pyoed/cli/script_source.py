@@ -1,4 +1,4 @@
-"""A problem from a Python file, as the flags of `pyoed design` change it."""
+"""A problem from a Python file, as the command's flags change it."""
 
 import argparse
 import runpy
@@ -9,11 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from pyoed.cli.design_flags import flat
+from pyoed.cli.design_flags import PETAB_OFFERS
+from pyoed.cli.folder import PlanFolder
+from pyoed.cli.script_targets import script_targets
 from pyoed.cli.source import Source
 from pyoed.errors import InputError
+from pyoed.formats.petab.options import read_names, read_targets, read_times
 from pyoed.formats.samples import read_samples
+from pyoed.inference.check import Check, check_posterior
+from pyoed.inference.update import update
 from pyoed.messages import unknown
+from pyoed.problem.design import Design, as_design
 from pyoed.problem.experiment import Experiment, as_experiments
 from pyoed.problem.problem import Problem
 
@@ -23,11 +29,8 @@ class Script(Source):
 
     def __init__(self, options: argparse.Namespace) -> None:
         super().__init__(options)
-        if options.vary or options.search_bounds:
-            raise InputError(
-                "--vary and --search-bounds are for PEtab. A Python problem states its controls and prior."
-            )
-        problem = _run(options.problem)
+        _refuse(options, [*PETAB_OFFERS, "search_bounds", "draws"])
+        problem = _targeted(_run(options.problem)["problem"], options)
         if options.posterior:
             problem = problem.replace(prior=read_samples(options.posterior, problem.single().model.parameters))
         self.draft = problem.map(self._changed)
@@ -44,7 +47,8 @@ class Script(Source):
     def _restricted(self, problem: Problem) -> dict[str, Any]:
         """The times, sensors and experiments that the flags leave."""
         options = self.options
-        times, wanted, kept = flat(options.times), flat(options.observables), flat(options.conditions)
+        times = options.times and read_times(options.times)
+        wanted, kept = (given and read_names(given) for given in (options.observables, options.conditions))
         if not (times or wanted or kept or options.replicates):
             return {}
         resolved, grid = (
@@ -77,7 +81,52 @@ class Script(Source):
         return found
 
 
-def _run(path: Path) -> Problem:
+class ScriptData:
+    """What `pyoed check` takes from a Python file: `problem` and, if it has them, `data` and their `design`."""
+
+    def __init__(self, options: argparse.Namespace) -> None:
+        _refuse(options, ["search_bounds"])
+        self.options, names = options, _run(options.problem)
+        self.problem, self.data = _targeted(names["problem"].single(), options), names.get("data")
+        if self.data is None and self.problem.is_point_guess and not options.posterior:
+            raise InputError(f"{options.problem} has neither data nor uncertainty to check. Define `data` in it.")
+        if self.data is not None and "design" not in names and self.problem.model.controls:
+            raise InputError(f"{options.problem} defines `data`, but not their `design`, which gives the controls.")
+        if options.draws and (self.data is None or options.posterior):
+            raise InputError("--draws says how long to sample, but there is nothing to sample. Drop it.")
+        unread = (
+            Design.join(dict.fromkeys(self.problem.parts, Design({}, []))) if self.problem.parts else Design({}, [])
+        )
+        self.design, self.sensors = as_design(names.get("design", unread)), self.problem.channels
+
+    def check(self, seconds: float, folder: PlanFolder) -> Check:
+        options, problem, posterior = self.options, self.problem, self.problem.ordered_prior
+        common = {"seed": options.seed, "engine": options.engine}
+        if options.posterior:
+            posterior = read_samples(options.posterior, problem.model.parameters)
+        elif self.data is not None:
+            print("Finding the posterior.", flush=True)
+            posterior = update(problem, self.design, self.data, samples=options.draws, time_limit=seconds, **common)
+        asked = problem.replace(prior=posterior) if problem.targets else None
+        return check_posterior(problem, self.design, self.data, posterior, asked, **common)
+
+
+def _refuse(options: argparse.Namespace, flags: list[str]) -> None:
+    for name in (name for name in flags if getattr(options, name)):
+        raise InputError(
+            f"--{name.replace('_', '-')} is for PEtab. A Python problem states its own sensors, controls, experiments "
+            "and prior: add it there."
+        )
+
+
+def _targeted(problem: Problem, options: argparse.Namespace) -> Problem:
+    if not options.target:
+        return problem
+    return problem.replace(target=script_targets(problem.single(), read_targets(options.target)))
+
+
+def _run(path: Path) -> dict[str, Any]:
+    """The names that a Python file defines, among them a `problem`."""
     folder = str(path.resolve().parent)
     sys.path.insert(0, folder)
     try:
@@ -90,4 +139,4 @@ def _run(path: Path) -> Problem:
     if not isinstance(names.get("problem"), Problem):
         found = f"it is a {type(names['problem']).__name__}" if "problem" in names else "there is none"
         raise InputError(f"{path} must define `problem = pyoed.Problem(...)` outside any function or guard; {found}.")
-    return names["problem"]
+    return names

@@ -1,9 +1,14 @@
-"""Where `pyoed design` gets its problem from."""
+"""Where a command gets its problem from."""
 
 import argparse
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from pyoed.cli.folder import PlanFolder
+from pyoed.errors import InputError, PyOEDWarning
+from pyoed.messages import listed
 from pyoed.problem.design import Design
 from pyoed.problem.problem import Problem
 from pyoed.problem.result import Result
@@ -39,10 +44,37 @@ class Source:
     def write(self, design: Design, draft: Path) -> None:
         """Add this kind of problem's own files to the plan in the folder `draft`."""
 
-    def notes(self, design: Design) -> list[str]:
+    def notes(self, problem: Problem, design: Design) -> list[str]:
         """Paragraphs for the top of the report."""
         return []
 
-    def warnings(self, result: Result) -> list[str]:
+    def warnings(self, problem: Problem, result: Result) -> list[str]:
         """Warnings for the report and the terminal, beyond those of the search."""
         return []
+
+
+def is_script(path: Path) -> bool:
+    """Whether PROBLEM is a Python file rather than a PEtab one. Anything else is refused."""
+    if path.is_dir():
+        found = sorted(each.name for each in path.iterdir() if each.suffix.lower() in (".yaml", ".yml"))
+        raise InputError(f"{path} is a folder. Give a PEtab YAML file in it. It has: {listed(found)}.")
+    if not path.exists():
+        raise InputError(f"The file {path} does not exist. Check its name and folder.")
+    if path.suffix.lower() not in (".py", ".yaml", ".yml"):
+        raise InputError(f"PROBLEM is a PEtab file that ends in .yaml, or a Python file that ends in .py; got {path}.")
+    return path.suffix.lower() == ".py"
+
+
+@contextmanager
+def gathered() -> Iterator[list[str]]:
+    """Collect the texts of pyoed's warnings in a list, without showing them. Other warnings are shown as usual."""
+    texts: list[str] = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", PyOEDWarning)
+        usual = warnings.showwarning
+
+        def show(message: Warning | str, category: type[Warning], *place: object) -> None:
+            texts.append(str(message)) if issubclass(category, PyOEDWarning) else usual(message, category, *place)  # type: ignore[arg-type]
+
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield texts

@@ -4,7 +4,6 @@ import os
 import pickle
 import shutil
 import signal
-from argparse import Namespace
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +12,9 @@ import pytest
 
 import pyoed
 from pyoed.cli import design, main, petab_source
-from pyoed.cli.checkpoint import Checkpoint, Sampled
+from pyoed.inference.posterior import Posterior
+from pyoed.workflow import posterior
+from pyoed.workflow.checkpoint import Checkpoint
 
 pytest.importorskip("libsbml")
 KINASE = Path(__file__).parent.parent.parent / "examples" / "kinase"
@@ -103,7 +104,7 @@ def test_a_second_run_takes_up_the_posterior(here, monkeypatch, capsys):
     monkeypatch.setattr(design, "optimize", failing_once)
     assert run(QUICK) == 1 and [path.name for path in Path("plan").glob("[!.]*")] == ["posterior.csv"]
     samples = Path("plan/posterior.csv").read_bytes()
-    monkeypatch.setattr(petab_source.PEtab, "_sample", None)
+    monkeypatch.setattr(petab_source, "sample_posterior", None)
     assert run(QUICK) == 0 and "Taking up the posterior" in capsys.readouterr().out
     assert any("about the nominal values only" in text for text in here["warnings"])
     assert Path("plan/posterior.csv").read_bytes() == samples
@@ -119,11 +120,12 @@ def test_a_second_run_takes_up_the_posterior(here, monkeypatch, capsys):
 
 def test_a_posterior_of_anything_else_is_not_taken_up(here):
     def checkpoint(**changes):
-        options = {"out": Path(), "seed": 0, "search_bounds": False, "engine": "auto", "time_limit": 60} | changes
-        return Checkpoint(pyoed.read_petab("kinase/problem.yaml"), Namespace(**options))
+        sampling = posterior.Sampling(**{"time_limit": 60} | changes)
+        return Checkpoint(pyoed.read_petab("kinase/problem.yaml"), Path(), sampling)
 
     def store(status):
-        checkpoint().save(Sampled(pyoed.Prior.from_samples({"kon": [1, 2]}), "", [], status))
+        known = {"effective_samples": 2, "log_evidence": 0, "method": "", "status": status}
+        checkpoint().save(Posterior(["kon"], np.array([[1.0], [2.0]]), np.full(2, 0.5), (), **known))
 
     store(pyoed.Status.INTERRUPTED)
     assert checkpoint().load() is None
@@ -153,8 +155,8 @@ def test_ctrl_c_during_the_posterior_still_writes_a_plan(here, monkeypatch):
     def interrupted(*arguments, advance, **options):
         return sample(*arguments, advance=lambda _: signal.raise_signal(signal.SIGINT), **options)
 
-    sample = petab_source.posterior_near
-    monkeypatch.setattr(petab_source, "posterior_near", interrupted)
+    sample = posterior.posterior_near
+    monkeypatch.setattr(posterior, "posterior_near", interrupted)
     assert run("kinase/problem.yaml --budget 3 --out plan") == 130
     assert any(text.startswith("Interrupted") and "has not converged" in text for text in here["warnings"])
     assert len(pyoed.load("plan/result.json").design.schedule) == 3

@@ -51,3 +51,12 @@ def write_petab(folder, version=1, model=TANK, **tables):
         lines = ["format_version: 2.0.0", "model_files: {tank: {language: sbml, location: model.xml}}", *lists]
     (folder / "problem.yaml").write_text("\n".join(lines) + "\n")
     return folder / "problem.yaml"
+
+
+def is_valid(path, version):
+    import petab.v1
+    import petab.v2
+
+    if version == 1:
+        return not petab.v1.lint_problem(petab.v1.Problem.from_yaml(path))
+    return not petab.v2.Problem.from_yaml(path).validate().has_errors()

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from petab_writer import TANK, write_petab
+from petab_writer import TANK, is_valid, write_petab
 from sbml_writer import initial, parameter, reaction
 
 import pyoed
@@ -24,15 +24,6 @@ STUDIES = {
         "experiment": "experimentId time conditionId | a -inf rest | a 0 c | a 0.5 more | b -inf rest | b 0 -",
     },
 }
-
-
-def is_valid(path, version):
-    import petab.v1
-    import petab.v2
-
-    if version == 1:
-        return not petab.v1.lint_problem(petab.v1.Problem.from_yaml(path))
-    return not petab.v2.Problem.from_yaml(path).validate().has_errors()
 
 
 @pytest.mark.filterwarnings("ignore")

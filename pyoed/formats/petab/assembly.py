@@ -13,7 +13,7 @@ from dataclasses import replace
 
 from pyoed.errors import InputError
 from pyoed.formats.petab.contents import Contents
-from pyoed.formats.petab.experiments import Period, PEtabExperiment, file_value
+from pyoed.formats.petab.experiments import FACTOR, Period, PEtabExperiment, file_value
 from pyoed.formats.petab.maths import TIME, call, cases, ids_of, number_of, symbol, with_ids
 from pyoed.formats.sbml.model import SBMLModel
 from pyoed.formats.sbml.network import Formula, Trigger, constant
@@ -27,11 +27,16 @@ BEFORE = "pre-equilibration number"  # the same number, but kept during the pre-
 class Assembly:
     """The conditions of some experiments, translated into controls, assignment rules and events of the SBML model.
 
-    `varied` are ids whose values in the first period are design variables. They always become controls.
+    `varied` are ids whose values in the first period are design variables. They always become controls. In the
+    experiments `kept`, which are not designed, they have their own values.
     """
 
     def __init__(
-        self, contents: Contents, experiments: Mapping[str, PEtabExperiment], varied: Collection[str] = ()
+        self,
+        contents: Contents,
+        experiments: Mapping[str, PEtabExperiment],
+        varied: Collection[str] = (),
+        kept: Collection[str] = (),
     ) -> None:
         self.contents, self.names, self._file = contents, list(experiments), contents.network
         self.t0 = min(experiment.start for experiment in experiments.values())
@@ -44,7 +49,7 @@ class Assembly:
         self._later: dict[str, list[list[Formula | None]]] = {}  # by id, experiment and step after the first
         self.control_of: dict[str, str] = {}
         """By id, the control that sets it at the start."""
-        self._consulted = self._read_later()
+        self._kept, self._factors, self._consulted = kept, list[str](), self._read_later()
         self._openings = [  # for each experiment, the step that holds the settings of its first period
             len(padded.steps) - len(given.periods) if given.before else 0
             for padded, given in zip(self._experiments, self._given, strict=True)
@@ -52,13 +57,17 @@ class Assembly:
         targets = [name for experiment in self._experiments for step in experiment.steps for name in step.settings]
         for name in dict.fromkeys([*targets, *varied]):
             table = [[step.settings.get(name) for step in experiment.steps] for experiment in self._experiments]
-            for row, place in zip(table, self._openings if name in varied else (), strict=False):
-                row[place] = constant(number_of(row[place]) or 0)  # as the new condition will set it to a number
+            for label, row, place in zip(self.names, table, self._openings if name in varied else (), strict=False):
+                if label not in kept:
+                    row[place] = constant(number_of(row[place]) or 0)  # as the new condition will set it to a number
             for label, row in zip(self.names, table, strict=True):
                 row[0] = row[0] or file_value(self._file, name)
                 if row[0] is None:
                     raise self._file.refusal(f"{name!r} has no value at the start of {label!r}. Give it one.")
-            (self._as_state if self._is_state(name, table) else self._as_input)(name, table, name in varied)
+            if self._is_state(name, table):
+                self._as_state(name, table, name in varied)
+            elif name in varied or not self._as_factor(name, table):
+                self._as_input(name, table, name in varied)
         if contents.files.version == 1 or all(len(experiment.steps) == 1 for experiment in self._experiments):
             self._follow_inputs({*targets, *varied} - self._later.keys())
 
@@ -124,9 +133,10 @@ class Assembly:
     def _vary(self, name: str, control: str, table: list[list[Formula | None]]) -> None:
         """Put a control in place of the number that each experiment's first period gives the id."""
         self._values[control], self.control_of[name] = [], control
-        for row, place in zip(table, self._openings, strict=True):
-            self._values[control].append(number_of(row[place]) or 0.0)
-            row[place] = symbol(control)
+        for label, row, place in zip(self.names, table, self._openings, strict=True):
+            self._values[control].append((number := number_of(row[place])) or 0.0)
+            if number is not None or label not in self._kept:
+                row[place] = symbol(control)
 
     def _control(self, name: str, control: str, formulas: Sequence[Formula | None]) -> bool:
         """Make a control of the experiments' values of an id, if they are numbers that differ. Says if it did."""
@@ -134,6 +144,19 @@ class Assembly:
         if len(numbers) < len(formulas) or len(set(numbers)) == 1:
             return False
         self._values[control], self.control_of[name] = numbers, control
+        return True
+
+    def _as_factor(self, name: str, table: list[list[Formula | None]]) -> bool:
+        """Make a control of a perturbation's factor, if no experiment changes it on the way. Says if it did.
+
+        Unlike other controls, it keeps each experiment's own value during the pre-equilibration.
+        """
+        numbers = [number for row in table if len({*row} - {None}) == 1 and (number := number_of(row[0])) is not None]
+        if not name.startswith(FACTOR) or len(numbers) < len(table):
+            return False
+        self._values[name] = numbers
+        self._factors.append(name)
+        self._initials.pop(name, None)
         return True
 
     def _as_input(self, name: str, table: list[list[Formula | None]], varied: bool) -> None:
@@ -246,8 +269,11 @@ class Assembly:
         runs = self.pick([constant(experiment.before is not None) for experiment in self._given], BEFORE)
         return cases([(runs, call("eq", symbol(NUMBER), 0))], gate)
 
-    def build(self, outputs: Iterable[Formula]) -> tuple[SBMLModel, dict[str, dict[str, float]]]:
-        """The model on which `outputs` can be read, and the values of its controls in each experiment."""
+    def build(self, outputs: Iterable[Formula], plan: object = None) -> tuple[SBMLModel, dict[str, dict[str, float]]]:
+        """The model on which `outputs` can be read, and the values of its controls in each experiment.
+
+        `plan` is kept in the model's routine.
+        """
         events, gate, file = self._events(), self._gate(), self._file
         network = replace(file, initials=self._initials, assignments=self._assignments, events=events + file.events)
         if gate != constant(1):
@@ -257,6 +283,7 @@ class Assembly:
                 for name, changes in file.changes.items()
             }
         used = {name for each in (*outputs, *(formula for _, formula in network.formulas())) for name in ids_of(each)}
+        used |= {NUMBER} if self._factors else set()  # a protocol finds the factors by it
         numbers = [index + 1.0 for index in range(len(self.names))]
         values = self._values | {name: numbers for name in (NUMBER, BEFORE) if name in used}
         levels = self._levels | ({NUMBER: 0} if NUMBER in values else {}) if self.equilibrates else None
@@ -264,7 +291,8 @@ class Assembly:
         procedures = tuple(
             self.contents.conditions.procedure(experiment, self.control_of) for experiment in self._given
         )
-        routine = Routine(procedures, tuple(name for name in (NUMBER, BEFORE) if name in values), len(events))
+        selectors = tuple(name for name in (NUMBER, BEFORE, *self._factors) if name in values)
+        routine = Routine(procedures, selectors, len(events), plan)
         model = SBMLModel(
             network, self.contents.estimated, list(values), t0=self.t0, equilibrate=levels, routine=routine
         )

@@ -43,6 +43,7 @@ class Contents:
     measurements: list[Measurement]
     empty: int  # the rows that were left out for having no value
     output_parameters: frozenset[str] = frozenset()  # those of the observables' formulas that only conditions set
+    mapped: tuple[tuple[str, str], ...] = ()  # the parameter table's aliases, each with the model's id
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Earlier releases pickled the experiments as `courses`."""
@@ -53,6 +54,11 @@ class Contents:
         return [name for name, parameter in self.parameters.items() if parameter.prior is not None]
 
     @property
+    def uncertain(self) -> list[str]:
+        """The estimated parameters whose bounds leave them room."""
+        return [name for name, each in self.parameters.items() if each.prior and each.prior.low < each.prior.high]
+
+    @property
     def measured(self) -> dict[str, PEtabExperiment]:
         """The experiments that have measurements."""
         return {each.experiment: self.experiments[each.experiment] for each in self.measurements}
@@ -61,6 +67,27 @@ class Contents:
     def ids(self) -> set[str]:
         """The ids that are in use, and that a new condition or experiment must avoid."""
         return {*self.network.quantities, *self.conditions.settings, *self.experiments, *self.observables}
+
+    @property
+    def nuisances(self) -> list[str]:
+        """The estimated scales, offsets and noise parameters: those that reach neither a rate nor the start."""
+        network, mapped = self.network, dict(self.mapped)
+        formulas = [formula for _, formula in network.formulas() if formula not in map(symbol, mapped)]
+        used = {*network.changed, *(name for name, each in network.quantities.items() if each.kind != "parameter")}
+        used = used.union(*map(ids_of, formulas), (each.conversion for each in network.quantities.values()))
+        cells = {pair for settings in self.conditions.settings.values() for pair in settings.items()}
+        while new := {name for target, formula in cells if target in used for name in ids_of(formula)} - used:
+            used |= new
+        return [name for name in self.estimated if used.isdisjoint((name, mapped.get(name)))]
+
+    def named(self, name: str) -> list[str]:
+        """The experiment of that name, or those that apply the condition of that name."""
+        if name in self.experiments:
+            return [name]
+        using = [key for key, own in self.experiments.items() if any(name in each.conditions for each in own.periods)]
+        if not using:
+            raise InputError(unknown("condition or experiment", name, self.experiments))
+        return using
 
     def check_readable(self, observable: str, experiment: str, time: float, varied: Iterable[str] = ()) -> None:
         """Refuse an observable with an output parameter that the experiment's conditions have not set by that time."""
@@ -85,12 +112,23 @@ class Contents:
         return max(finite, default=start + 1)
 
 
+def new_id(wanted: str, taken: set[str]) -> str:
+    """`wanted` without spaces, and with a number after it if that is in `taken`. The result is added to `taken`."""
+    name = stem = wanted.replace(" ", "_")
+    number = 1
+    while name in taken:
+        name = f"{stem}_{(number := number + 1)}"
+    taken.add(name)
+    return name
+
+
 def read_contents(path: Path) -> Contents:
     files = read_files(path)
     from pyoed.formats.sbml.extraction import read_network  # libsbml is there by now
 
     parameters = read_parameters(files)
     network, aliases = _with_parameters(model := read_network(files.model), parameters, files)
+    mapped = tuple((name, aliases.pop(name)) for name in parameters if name in aliases)
     (settings, targets), formulas = condition_rows(files), observable_rows(files)
     outputs = (targets & names_in_formulas(formulas, files.version)) - aliases.keys()
     outputs = {name for name in outputs if not network.knows(name)}
@@ -123,9 +161,8 @@ def read_contents(path: Path) -> Contents:
     if empty:
         text = f"{len(empty)} measurement(s) have no value and are left out. The first is in {empty[0].place}."
         warnings.warn(text, PyOEDWarning, stacklevel=3)
-    contents = Contents(
-        files, network, parameters, conditions, experiments, observables, measurements, len(empty), frozenset(outputs)
-    )
+    tables = parameters, conditions, experiments, observables, measurements
+    contents = Contents(files, network, *tables, len(empty), frozenset(outputs), mapped)
     for each in measurements if outputs else ():
         contents.check_readable(each.observable, each.experiment, each.time)
     warn_of_unread(rows, formulas)
@@ -162,7 +199,7 @@ def _with_parameters(model: Network, parameters: dict[str, Parameter], files: Fi
         if aliases.get(name, name) in model.assignments:
             raise InputError(f"{parameter.place}: {name!r} is computed by a rule of the model. Remove the row.")
         if name in aliases:
-            initials[aliases.pop(name)] = symbol(name)
+            initials[aliases[name]] = symbol(name)
         if parameter.prior is None:
             initials[name] = constant(parameter.nominal)
     return replace(with_ids(model, parameters), initials=initials), aliases

@@ -1,103 +1,131 @@
 """The design space of a PEtab study: the conditions, observables and times that its next experiments may have."""
 
 import math
+import re
 import warnings
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from statistics import median
+from typing import Any
 
 import numpy as np
 
 from pyoed.arrays import Array
+from pyoed.checks import match_names
 from pyoed.errors import InputError, PyOEDWarning
+from pyoed.evaluate.trajectories import trajectories
+from pyoed.formats.petab.assays import Assays, with_scales
 from pyoed.formats.petab.assembly import Assembly
-from pyoed.formats.petab.contents import Contents
-from pyoed.formats.petab.experiments import PEtabExperiment
-from pyoed.formats.petab.maths import number_of
+from pyoed.formats.petab.censoring import Censoring
+from pyoed.formats.petab.contents import Contents, new_id
+from pyoed.formats.petab.maths import call, number_of, scales_of, symbol
 from pyoed.formats.petab.observations import Measurement
+from pyoed.formats.petab.options import ALL, DesignOptions
+from pyoed.formats.petab.perturbations import Place, place_of, with_perturbations
 from pyoed.formats.petab.readouts import Readout, sensor_names
-from pyoed.formats.sbml.network import constant
+from pyoed.formats.petab.targets import of_parameters, read_targets
+from pyoed.formats.sbml.network import Formula, constant
 from pyoed.messages import listed, unknown
-from pyoed.probability.prior import Prior
+from pyoed.probability.prior import Prior, as_prior
 from pyoed.problem.control import Control
 from pyoed.problem.experiment import Experiment
 from pyoed.problem.problem import Problem
+from pyoed.problem.target import Value
 
 _STEPS = 20  # the least number of evenly spaced candidate times, and the most that are kept of the measured ones
 _USUAL_CHOICE = 3  # the number of new experiments, unless the user gives it
 _FAINT = 0.1  # with log noise, outputs are floored at this share of the smallest measurement, and so tell nothing
-
-
-@dataclass(frozen=True)
-class DesignOptions:
-    """The user's limits on the design space, as `pyoed design` takes them. None follows the earlier measurements."""
-
-    budget: float
-    times: Sequence[float] | None = None
-    observables: Sequence[str] | None = None
-    conditions: Sequence[str] | None = None
-    vary: Mapping[str, tuple[float, float] | None] = field(default_factory=dict)
-    choose: int | None = None
-    replicates: int | None = None
+_UNSEEN = 1e-3  # or at this share of a detection limit
+FAINT_OF_PEAK = 0.01  # or, without either, at this share of their largest predicted value
 
 
 class DesignSpace:
-    """The candidates for the next experiments. Each is a copy of one of the study's, under a new id.
+    """The candidates for the next experiments. Each is a copy of one of the study's, perhaps perturbed, under a new id.
+
+    One model serves them all. Each perturbed id has a control, which is 1 in the other candidates.
 
     Attributes:
-        bases: by candidate, the experiment that it copies.
+        original: the study's contents.
+        contents: those, with the perturbed experiments and the new observables and parameters.
+        perturbed: by name, the experiments of `contents` that are perturbations.
+        assays: the new observables and parameters.
+        bases: by candidate, the experiment of `contents` that it copies.
+        times, sensors, settings: by candidate, its times, its sensors and the values of the model's controls.
         examples: by sensor, a measurement with its observable and overrides.
         controls: by id, the control that sets it at the start.
         varied: by each name that the user gave to be varied, its control.
     """
 
     def __init__(self, contents: Contents, options: DesignOptions) -> None:
-        self.contents, self.options = contents, options
-        for name in (name for name in options.observables or () if name not in contents.observables):
-            raise InputError(unknown("observable", name, contents.observables))
-        ids = {name: _variable(contents, name) for name in options.vary}
-        self.bases = self._bases(ids.values())
-        assembly = Assembly(
-            contents, {name: contents.experiments[base] for name, base in self.bases.items()}, ids.values()
+        self.original, self.options = contents, options
+        offered = [base for name in options.conditions or contents.measured for base in contents.named(name)]
+        plain = [name for name in offered if options.conditions or not contents.experiments[name].is_perturbed]
+        extended, self.perturbed = with_perturbations(
+            contents, options.perturbations, _distinct(contents, plain or offered)
         )
+        self._alike: dict[object, list[Measurement]] = {}
+        keys = {name: each.key() for name, each in contents.measured.items()}
+        for each in contents.measurements:
+            self._alike.setdefault(keys[each.experiment], []).append(each)
+        self.assays = self._add_assays(extended, offered)
+        self.contents = contents = self.assays.contents
+        self.targets = read_targets(contents, options.targets, self.original.uncertain)
+
+        ids = {name: _variable(contents, name) for name in options.vary}
         if len(set(ids.values())) < len(ids):
             raise InputError(f"Two of the varied names {listed(ids)} stand for the same id. Keep one.")
+        for name in {*ids.values()} & {each.name for each in self.perturbed.values()}:
+            if place_of(contents.network, name, contents.network.changed) is Place.START:
+                raise InputError(f"The initial amount of {name!r} is both varied and perturbed. Keep one.")
+        self.bases = self._bases([*offered, *self.perturbed], ids.values())
+        asked = {f"@{each.condition}": each.condition for each in self.targets.values() if each.condition}
+        experiments = {name: contents.experiments[base] for name, base in (self.bases | asked).items()}
+        assembly = Assembly(contents, experiments, ids.values(), asked)
         self.controls = assembly.control_of
         self.varied = {name: assembly.control_of[own] for name, own in ids.items()}
         self._ranges = {self.varied[name]: Control(*self._range(name, own)) for name, own in ids.items()}
-        self._times = {name: self._candidate_times(base) for name, base in self.bases.items()}
-        if early := sorted(set(options.times or ()).difference(*self._times.values())):
+        self.times = {name: self._candidate_times(base) for name, base in self.bases.items()}
+        if early := sorted(set(options.times or ()).difference(*self.times.values())):
             text = f"The candidate times {listed(map(float, early))} lie before every experiment starts."
             warnings.warn(f"{text} They are left out.", PyOEDWarning, stacklevel=2)
-        self.examples, self._sensors = self._choose_sensors()
-        for name, base in self.bases.items():
-            for sensor in self._sensors[name]:
-                contents.check_readable(self.examples[sensor].observable, base, self._times[name][0], ids.values())
-        self._readouts = {
-            name: Readout.of(contents.observables[each.observable], each.overrides, each.censoring)
-            for name, each in self.examples.items()
-        }
-        formulas = [formula for each in self._readouts.values() for formula in (each.output, each.sigma)]
-        self.model, self._controls = assembly.build(formulas)
+        self.examples, self.sensors = self._choose_sensors()
+        for name, base in self.bases.items() if contents.output_parameters else ():
+            for sensor in self.sensors[name]:
+                contents.check_readable(self.examples[sensor].observable, base, self.times[name][0], ids.values())
+        self.readouts = {name: self.readout(each) for name, each in self.examples.items()}
+        formulas = [formula for each in self.readouts.values() for formula in (each.output, each.sigma)]
+        self.model, self.settings = assembly.build([*formulas, *(t.formula for t in self.targets.values())], options)
+        self._floors: tuple[Prior | None, dict[str, float]] = None, {}
 
-    def _bases(self, varied: Collection[str]) -> dict[str, str]:
-        """By the new id of each candidate, the experiment that it copies.
+    def _add_assays(self, contents: Contents, offered: list[str]) -> Assays:
+        options, assays = self.options, Assays(contents)
+        assays.add(options.new_observables)
+        for name in options.observables or ():
+            if name not in contents.observables and name not in assays.ids:
+                raise InputError(unknown("observable", name, [*contents.observables, *assays.ids]))
+        measured = [each.observable for base in offered for each in self._measurements(base)]
+        old = [name for name in dict.fromkeys(options.observables or measured) if name in contents.observables]
+        for name in [each for each in old if _first_gel(each, old) == each] if ALL in options.new_scales else ():
+            assays.add_gel(name)
+        for name in (name for name in options.new_scales if name != ALL and name not in assays.gels):
+            if name not in old:
+                raise InputError(f"A new scale is for an old observable that is on offer. {unknown('one', name, old)}")
+            assays.add_gel(name)
+        return assays
 
-        With `varied` ids, experiments that differ only in those count as one, which is copied often enough for the
-        search to give several copies different values.
+    def _bases(self, names: list[str], varied: Collection[str]) -> dict[str, str]:
+        """By the new id of each candidate, the experiment that it copies. Those that are alike count as one.
+
+        So do those that differ only in the `varied` ids. They are copied often enough for the search to give several
+        copies different values.
         """
-        contents, options = self.contents, self.options
-        names = [base for name in options.conditions or contents.measured for base in _named(contents, name)]
-        names, taken = list(dict.fromkeys(names)), contents.ids
+        distinct, taken = _distinct(self.contents, names, varied), self.contents.ids
         if not varied:
-            return {_new_id(f"next_{base.replace(' ', '_')}", taken): base for base in names}
-        distinct: dict[str, str] = {}
-        for base in names:
-            distinct.setdefault(repr(_apart_from(contents.experiments[base], varied)), base)
-        copies = math.ceil((options.choose or _USUAL_CHOICE) / len(distinct))
-        bases = [base for base in distinct.values() for _ in range(copies)]
-        return {_new_id(f"next_{number}", taken): base for number, base in enumerate(bases, 1)}
+            return {new_id(f"next_{base.removeprefix('next_')}", taken): base for base in distinct}
+        copies = math.ceil((self.options.choose or _USUAL_CHOICE) / len(distinct))
+        bases = [base for base in distinct for _ in range(copies)]
+        return {new_id(f"next_{number}", taken): base for number, base in enumerate(bases, 1)}
 
     def _range(self, name: str, own: str) -> tuple[float, float]:
         """The bounds of a varied id: as given, or else the least and the greatest value in the condition table."""
@@ -108,9 +136,13 @@ class DesignSpace:
             raise InputError(f"The conditions give {name!r} no range. State one, as in {name}=0:10.")
         return numbers[0], numbers[-1]
 
-    def _rows(self, base: str) -> list[Measurement]:
-        """The measurements of an experiment or, if it has none, all."""
-        return [each for each in self.contents.measurements if each.experiment == base] or self.contents.measurements
+    def _measurements(self, base: str) -> list[Measurement]:
+        """Those of an experiment and of all that are like it or, if there are none, all."""
+        return self._alike.get(self.original.experiments[base].key()) or self.original.measurements
+
+    def rows(self, base: str) -> list[Measurement]:
+        """The measurements that a copy of an experiment follows: for a perturbation, those of what it is based on."""
+        return self._measurements(self.perturbed[base].base if base in self.perturbed else base)
 
     def _candidate_times(self, base: str) -> Array:
         """The user's times, or else some of the measured ones and an even grid with a step of 1, 2 or 5 times 10^n."""
@@ -119,7 +151,7 @@ class DesignSpace:
             if len(times := np.unique([time for time in self.options.times if time >= start])) == 0:
                 raise InputError(f"No candidate time is at or after {start:g}, when {base!r} starts. Give later ones.")
             return times
-        measured = np.unique([each.time for each in self._rows(base) if each.time >= start] or [start])
+        measured = np.unique([each.time for each in self.rows(base) if each.time >= start] or [start])
         if (measured == np.inf).all():
             return measured
         end = self.contents.horizon(base, measured)
@@ -137,15 +169,19 @@ class DesignSpace:
         """
         examples: dict[object, Measurement] = {}
         keys: dict[str, list[object]] = {}
+        new, gels = self.assays.ids, self.assays.gels
         for name, base in self.bases.items():
-            own = self._rows(base)
-            for observable in dict.fromkeys(self.options.observables or [each.observable for each in own]):
+            own = self.rows(base)
+            wanted = [new.get(each, each) for each in self.options.observables or ()] or [m.observable for m in own]
+            for observable in dict.fromkeys(_first_gel(each, gels) for each in (*wanted, *new.values())):
                 rows = [each for each in own if each.observable == observable] or self._measured(observable)
                 key = Counter(map(_assay, rows)).most_common(1)[0][0]
                 if key not in examples:
                     examples[key] = _typical([each for each in self._measured(observable) if _assay(each) == key])
                 keys.setdefault(name, []).append(key)
-        names = dict(zip(examples, sensor_names([each.observable for each in examples.values()]), strict=True))
+        labels = {own: name for name, own in new.items()}
+        stems = [labels.get(each.observable, each.observable) for each in examples.values()]
+        names = dict(zip(examples, sensor_names(stems), strict=True))
         sensors = {name: [names[key] for key in own] for name, own in keys.items()}
         return {names[key]: each for key, each in examples.items()}, sensors
 
@@ -159,58 +195,140 @@ class DesignSpace:
             )
         return rows or [Measurement("", observable, math.nan, 0.0, ((), ()), ())]
 
-    def problem(self, prior: Prior, names: Sequence[str] | None = None) -> Problem:
-        """The design problem of choosing among the candidates, or among those with these `names`."""
-        names, options, experiments = list(names or self.bases), self.options, {}
+    def observable_of(self, example: Measurement) -> str:
+        """The id under which a new reading like `example` is written."""
+        return self.assays.gels.get(example.observable, example.observable)
+
+    def readout(self, example: Measurement) -> Readout:
+        """The output and the noise of a new reading with the overrides of `example`."""
+        observable = self.contents.observables[self.observable_of(example)]
+        limit = observable.detection_limit
+        return Readout.of(
+            observable, example.overrides, example.censoring if limit is None else Censoring(limit, False)
+        )
+
+    def problem(
+        self, prior: Any, names: Sequence[str] | None = None, sensors: Collection[str] | None = None
+    ) -> Problem:
+        """The problem of choosing among the candidates and sensors, or among those with these names.
+
+        New parameters that the `prior` lacks get their own.
+        """
+        prior = as_prior(prior)
+        match_names("the prior", "parameter", {*prior.names} - {*self.assays.spreads}, self.original.estimated)
+        return self._problem(with_scales(prior, self.assays.spreads), self._peaks(prior), names, sensors)
+
+    def draft(self) -> Problem:
+        """The problem with a stand-in for the prior, against which names and sizes can be checked."""
+        return self._problem(Prior.from_samples([dict.fromkeys(self.contents.estimated, 1.0)]), {}, None, None)
+
+    def _problem(
+        self, prior: Prior, peaks: Mapping[str, float], names: Sequence[str] | None, among: Collection[str] | None
+    ) -> Problem:
+        read = {name: [s for s in self.sensors[name] if among is None or s in among] for name in names or self.bases}
+        names, options, experiments = [name for name in read if read[name]], self.options, {}
         choose = min(options.choose or _USUAL_CHOICE, len(names))
-        room = sorted(len(self._times[name]) * len(self._sensors[name]) for name in names)[-choose:]
+        room = sorted(len(self.times[name]) * len(read[name]) for name in names)[-choose:]
         replicates = options.replicates or min(max(math.ceil(options.budget / sum(room)), 1), 10)
         sensors = {}
-        for sensor in dict.fromkeys(sensor for name in names for sensor in self._sensors[name]):
-            least = _FAINT * min(each.value for each in self._measured(self.examples[sensor].observable))
-            readout = self._readouts[sensor].guarded(self.model, constant(0), *([least] if least > 0 else []))
+        for sensor in dict.fromkeys(sensor for name in names for sensor in read[name]):
+            readout = self.readouts[sensor].guarded(self.model, constant(0), *self._floor(sensor, peaks))
             sensors[sensor] = readout.sensor(self.model, replicates)
         for name in names:
-            times, controls = self._times[name], dict[str, Control | float](self._controls[name]) | self._ranges
+            times, controls = self.times[name], dict[str, Control | float](self.settings[name]) | self._ranges
             horizon = self.contents.horizon(self.bases[name], times)
-            experiments[name] = Experiment(controls, self._sensors[name], times, horizon=horizon)
+            experiments[name] = Experiment(controls, read[name], times, horizon=horizon)
         return Problem(
-            *(self.model, prior, sensors, self._times[names[0]], options.budget),
+            *(self.model, prior, sensors, self.times[names[0]], options.budget),
             reference="central",
+            target=self._target(prior),
             experiments=experiments,
             choose=choose if choose < len(names) else None,
         )
+
+    def _target(self, prior: Prior) -> dict[str, Any] | None:
+        """The user's targets, or else the parameters that are no nuisance."""
+        if not self.targets:
+            spread = dict(zip(prior.names, np.ptp(prior.summary_points[0], axis=0), strict=True))
+            unknowns = [name for name in self.contents.uncertain if spread.get(name) or not any(spread.values())]
+            nuisances = self.contents.nuisances
+            wanted = [name for name in unknowns if name not in nuisances]
+            wanted = wanted or [name for name in unknowns if name not in self.assays.spreads]
+            return {name: name for name in wanted} if 0 < len(wanted) < len(unknowns) else None
+        return {
+            label: of_parameters(formula, self.contents.network, self.contents.estimated)
+            if time is None
+            else Value(self.model.function(formula), time, controls=self.settings[f"@{condition}"])
+            for label, (formula, time, condition) in self.targets.items()
+        }
+
+    def is_unbounded(self, sensor: str) -> bool:
+        """Whether a sensor reads a logarithm, and neither a limit nor a measurement says how little it can detect."""
+        readout = self.readouts[sensor]
+        return (
+            readout.noise.startswith("log") and readout.detection_limit is None and not self.examples[sensor].experiment
+        )
+
+    def _peaks(self, prior: Prior) -> dict[str, float]:
+        """The largest value of each unbounded sensor in the unperturbed candidates, at the prior's medians."""
+        sensors = [name for name in self.readouts if self.is_unbounded(name)]
+        if sensors and self._floors[0] is not prior:
+            point = prior.summary()["median"].to_dict() | dict.fromkeys(self.assays.spreads, 1.0)
+            middle = {name: (each.low + each.high) / 2 for name, each in self._ranges.items()}
+            guarded = {name: self.readouts[name].guarded(self.model, constant(0)) for name in sensors}
+            outputs = {f"{name} output": self.model.function(each.output) for name, each in guarded.items()}
+            tables = [
+                trajectories(self.model, point, self.times[name], self.settings[name] | middle, outputs=outputs)
+                for name, base in self.bases.items()
+                if base not in self.perturbed
+            ]
+            self._floors = prior, {name: max(each[f"{name} output"].max() for each in tables) for name in sensors}
+        return self._floors[1]
+
+    def _floor(self, sensor: str, peaks: Mapping[str, float]) -> list[Formula]:
+        """The least output of a sensor under a logarithm, if one is known. It moves with a new scale."""
+        example, readout = self.examples[sensor], self.readouts[sensor]
+        if (limit := self.contents.observables[example.observable].detection_limit) is not None:
+            return [constant(_UNSEEN * limit)]
+        least = _FAINT * min(each.value for each in self._measured(example.observable))
+        if not (least := least or FAINT_OF_PEAK * peaks.get(sensor, 0)) > 0:
+            return []
+        return [call("times", least, *map(symbol, sorted(scales_of(readout.output) & {*self.assays.spreads})))]
 
     def kept_cells(self, name: str) -> dict[str, str]:
         """By target, the cells of the condition table that a candidate starts with, without the varied ones."""
         conditions, first = self.contents.conditions, self.contents.experiments[self.bases[name]].periods[0]
         varied = {conditions.id_of(target) for target in self.varied}
-        cells = (cell for condition in first.conditions for cell in conditions.texts[condition].items())
-        return {target: text for target, text in cells if conditions.id_of(target) not in varied}
+        return {key: text for key, text in conditions.cells(first).items() if conditions.id_of(key) not in varied}
 
     def describe(self, name: str) -> str:
         """What is done in a candidate, in the words of the condition table."""
-        experiment, texts, parts = self.contents.experiments[self.bases[name]], self.contents.conditions.texts, []
+        experiment, parts = self.contents.experiments[base := self.bases[name]], []
         for step in experiment.steps:
-            cells = {target: text for condition in step.conditions for target, text in texts[condition].items()}
+            cells = self.contents.conditions.cells(step)
             if step is experiment.periods[0]:
                 cells = self.kept_cells(name) | dict.fromkeys(self.varied, "the value in the steps")
             when = "Until the steady state" if step is experiment.before else f"From t = {step.time:g}"
             values = ", ".join(f"{target} = {text}" for target, text in cells.items())
             parts.append(f"{when}: {values or 'no change to the model'}.")
-        return " ".join([f"{name} {'varies' if self.varied else 'repeats'} {self.bases[name]}.", *parts])
+        if change := self.perturbed.get(base):
+            network = self.contents.network
+            kind = "the initial amount of " * (place_of(network, change.name, network.changed) is Place.START)
+            base = f"{change.base}, with {kind}{change.name} multiplied by {change.factor:g}"
+        return " ".join([f"{name} {'varies' if self.varied else 'repeats'} {base}.", *parts])
 
 
-def _named(contents: Contents, name: str) -> list[str]:
-    """The experiment of that name, or those that apply the condition of that name."""
-    using = [
-        key
-        for key, experiment in contents.experiments.items()
-        if any(name in each.conditions for each in experiment.periods)
-    ]
-    if name not in contents.experiments and not using:
-        raise InputError(unknown("condition or experiment", name, contents.experiments))
-    return [name] if name in contents.experiments else using
+def _distinct(contents: Contents, names: Sequence[str], varied: Collection[str] = ()) -> list[str]:
+    """The first of each group of experiments that are alike, but for the `varied` ids."""
+    firsts: dict[object, str] = {}
+    for name in names:
+        firsts.setdefault(contents.experiments[name].key(varied), name)
+    return list(firsts.values())
+
+
+def _first_gel(observable: str, among: Collection[str]) -> str:
+    """`y` for the `y_gel2` of an earlier round, if that is `among` these; else the observable itself."""
+    return first if (first := re.sub(r"_gel\d+$", "", observable)) in among else observable
 
 
 def _variable(contents: Contents, name: str) -> str:
@@ -227,24 +345,6 @@ def _variable(contents: Contents, name: str) -> str:
             "compartments. To vary it, make it a global parameter in the SBML file."
         )
     return own
-
-
-def _new_id(wanted: str, taken: set[str]) -> str:
-    """`wanted`, with a number after it if that is in `taken`. The result is added to `taken`."""
-    name, number = wanted, 1
-    while name in taken:
-        name = f"{wanted}_{(number := number + 1)}"
-    taken.add(name)
-    return name
-
-
-def _apart_from(experiment: PEtabExperiment, varied: Collection[str]) -> list[object]:
-    """An experiment's settings without the first period's `varied` ones, as a key for comparing experiments."""
-
-    def rest(step: object, settings: Mapping[str, object]) -> list[object]:
-        return [pair for pair in sorted(settings.items()) if pair[0] not in varied or step is not experiment.periods[0]]
-
-    return [(step.time, rest(step, step.settings)) for step in experiment.steps]
 
 
 def _assay(measurement: Measurement) -> tuple[object, ...]:

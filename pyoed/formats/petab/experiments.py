@@ -1,7 +1,8 @@
 """PEtab's condition and experiment tables: which ids are set to what, and from when."""
 
+import copy
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from pyoed.formats.petab.files import Files, Row, read_rows
@@ -9,6 +10,8 @@ from pyoed.formats.petab.maths import Vocabulary, call, number_of, symbol
 from pyoed.formats.sbml.network import Formula, Network, constant
 from pyoed.messages import unknown
 from pyoed.problem.routine import Change, Procedure
+
+FACTOR = "factor_on_"  # begins the id of each parameter that `perturbations` adds to a model
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,18 @@ class PEtabExperiment:
     def steps(self) -> tuple[Period, ...]:
         """The pre-equilibration, if there is one, and then the periods."""
         return self.periods if self.before is None else (self.before, *self.periods)
+
+    def key(self, varied: Collection[str] = ()) -> tuple[object, ...]:
+        """What experiments share that are alike at the bench, but for the first period's `varied` ids."""
+        first = self.periods[0]
+        return tuple(
+            (step.time, *sorted(pair for pair in step.settings.items() if pair[0] not in varied or step is not first))
+            for step in self.steps
+        )
+
+    @property
+    def is_perturbed(self) -> bool:
+        return any(name.startswith(FACTOR) for name in self.steps[0].settings)
 
 
 def file_value(network: Network, name: str) -> Formula | None:
@@ -77,6 +92,24 @@ class Conditions:
                 if not row["targetValue"]:
                     raise row.refusal("the targetValue is empty. Give one, or remove the row.")
                 self._add(row, row.id("conditionId"), row.id("targetId"), "targetValue")
+
+    def extended(self, network: Network, cells: Mapping[str, Mapping[str, str]]) -> "Conditions":
+        """A copy for a `network` with more ids, and with further conditions, whose `cells` are by name and target."""
+        other = copy.copy(self)
+        other._vocabulary = Vocabulary(network, self._vocabulary.aliases)
+        other.texts, other.settings = dict(self.texts), dict(self.settings)
+        for name, own in cells.items():
+            for target in own:
+                other._add(Row(f"The condition {name!r}", dict(own), network.quantities), name, target, target)
+        return other
+
+    @property
+    def aliases(self) -> dict[str, str]:
+        return self._vocabulary.aliases
+
+    def cells(self, step: Period) -> dict[str, str]:
+        """By target, the cells of the conditions that a step applies."""
+        return {target: text for name in step.conditions for target, text in self.texts[name].items()}
 
     def id_of(self, target: str) -> str:
         """The model's id behind a target, which may be an alias or a local parameter's short name."""
@@ -134,7 +167,7 @@ class Conditions:
         """
         changes = []
         for step in experiment.steps:
-            cells = {self.id_of(key): (key, text) for name in step.conditions for key, text in self.texts[name].items()}
+            cells = {self.id_of(key): (key, text) for key, text in self.cells(step).items()}
             for name, formula in step.settings.items():
                 if step is not experiment.periods[0] or name not in controlled:
                     (target, text), number = cells.get(name, (name, "the model's own value")), number_of(formula)

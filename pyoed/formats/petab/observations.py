@@ -14,6 +14,7 @@ from pyoed.formats.sbml.network import Formula
 from pyoed.messages import unknown
 from pyoed.tables.columns.nonmem import CENSORED
 
+LIMIT = "detectionLimit"  # a column of the observable table that only pyoed reads
 _KINDS = ("observable", "noise")
 _FORMULAS = ("observableFormula", "noiseFormula")
 _NOISE_DEFAULTS = {"observableTransformation": "lin", "noiseDistribution": "normal"}
@@ -39,6 +40,7 @@ class Observable:
     sigma: Formula
     noise: str
     placeholders: tuple[tuple[str, ...], ...]  # of the observable, and of the noise
+    detection_limit: float | None = None  # a measurement that is no greater is left-censored
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,7 @@ def observable_rows(files: Files) -> dict[str, Row]:
     """The rows of the observable table, by id."""
     optional = ("observableTransformation", "noiseDistribution", "observablePlaceholders", "noisePlaceholders")
     rows: dict[str, Row] = {}
-    for row in read_rows(files.tables["observable"], ("observableId", *_FORMULAS), optional):
+    for row in read_rows(files.tables["observable"], ("observableId", *_FORMULAS), optional, rare=(LIMIT,)):
         if rows.setdefault(name := row.id("observableId"), row) is not row:
             raise row.refusal(f"the observable {name!r} is there twice. Keep one.")
     return rows
@@ -95,7 +97,10 @@ def read_observables(rows: dict[str, Row], version: int, known: Vocabulary) -> d
                 f"{name!r} uses {stray!r}, which is a later observable or another's placeholder. Write that one out."
             )
         sigma = sigma if factor == 1 else call("times", sigma, factor)
-        found[name] = Observable(outputs[name], sigma, noise, placeholders[name])
+        limit = row.number(LIMIT) if row[LIMIT] else None
+        if limit is not None and not (0 if noise.startswith("log") else -math.inf) < limit < math.inf:
+            raise row.refusal(f"the {LIMIT} must be finite, and positive for noise on a logarithm. Correct it.")
+        found[name] = Observable(outputs[name], sigma, noise, placeholders[name], limit)
     return found
 
 
@@ -146,7 +151,8 @@ def read_measurement(row: Row, experiment: str, observables: dict[str, Observabl
         raise row.refusal(unknown("observable", name[:60], observables)[:600])
     observable, censoring = observables[name], read_censoring(row)
     value = row.number("measurement", math.nan) if censoring is None else censoring.bound
-
+    if censoring is None and (limit := observable.detection_limit) is not None and -math.inf < value <= limit:
+        value, censoring = limit, Censoring(limit, False)
     if math.isinf(value) or (observable.noise.startswith("log") and value <= 0):
         needed = "finite" if math.isinf(value) else "positive, since its noise is on a logarithm"
         raise row.refusal(f"a measurement of {name!r} must be {needed}; got {value:g}. Correct it, or remove the row.")

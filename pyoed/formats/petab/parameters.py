@@ -38,16 +38,21 @@ def read_parameters(files: Files) -> dict[str, Parameter]:
     for row in read_rows(files.tables["parameter"], ("parameterId", "estimate"), optional):
         if (name := row.id("parameterId")) in found:
             raise row.refusal(f"the parameter {name!r} is also in {found[name].place}. Keep one.")
-        if not row["estimate"]:
-            raise row.refusal(f"estimate is empty. Say whether {name!r} is estimated.")
-        estimated = row.choice("estimate", ("0", "1", "false", "true", "0.0", "1.0")) in ("1", "true", "1.0")
-        nominal = row.number("nominalValue", math.nan if estimated else None)
-        if estimated and math.isinf(nominal):
-            raise row.refusal(f"the nominalValue of {name!r} is {nominal}. Give a finite one.")
-        found[name] = Parameter(row.place, nominal, _prior(row, files.version) if estimated else None)
+        found[name] = read_parameter(row, files.version)
     count = sum(each.prior is not None for each in found.values())
     check_size("parameters", count, f"Estimate fewer in {files.path}, and hold the others at their nominal values.")
     return found
+
+
+def read_parameter(row: Row, version: int) -> Parameter:
+    name = row.id("parameterId")
+    if not row["estimate"]:
+        raise row.refusal(f"estimate is empty. Say whether {name!r} is estimated.")
+    estimated = row.choice("estimate", ("0", "1", "false", "true", "0.0", "1.0")) in ("1", "true", "1.0")
+    nominal = row.number("nominalValue", math.nan if estimated else None)
+    if estimated and math.isinf(nominal):
+        raise row.refusal(f"the nominalValue of {name!r} is {nominal}. Give a finite one.")
+    return Parameter(row.place, nominal, _prior(row, version) if estimated else None)
 
 
 def _prior(row: Row, version: int) -> Bounded:

@@ -1,7 +1,6 @@
-"""`read_petab`: a model, its data and what is known of its parameters."""
+"""A PEtab study: a model, its data and what is known of its parameters."""
 
 import math
-import os
 from collections import Counter
 from collections.abc import Mapping
 from functools import cached_property
@@ -16,22 +15,16 @@ from pyoed.checks import as_mapping
 from pyoed.errors import InputError
 from pyoed.evaluate.trajectories import trajectories
 from pyoed.formats.petab.assembly import Assembly
-from pyoed.formats.petab.contents import Contents, read_contents
+from pyoed.formats.petab.contents import Contents
 from pyoed.formats.petab.readouts import during, measured_readouts
 from pyoed.messages import listed, unknown
 from pyoed.problem.design import Design
 from pyoed.problem.experiment import Experiment
 from pyoed.problem.problem import Problem
 from pyoed.size_limits import LIMITS
-from pyoed.tables.opening import as_path
 
 
-def read_petab(path: str | os.PathLike[str]) -> "Study":
-    """The study in a PEtab problem of version 1 or 2, from its YAML file. It needs the extra `pyoed[sbml]`."""
-    return Study(read_contents(as_path(path)))
-
-
-class Study:
+class MeasuredStudy:
     """What has been measured. `fit(study.problem, study.design, study.data)` fits it.
 
     Attributes:

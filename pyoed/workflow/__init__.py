@@ -1,0 +1,1 @@
+"""The steps of `pyoed design` and `pyoed check` for a PEtab study, which `Study` offers from Python."""

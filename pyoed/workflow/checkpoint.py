@@ -1,0 +1,60 @@
+"""The posterior of a PEtab study, kept in the output folder so that a second run need not sample it again."""
+
+import hashlib
+import json
+from contextlib import suppress
+from dataclasses import fields
+from pathlib import Path
+
+import numpy as np
+
+from pyoed.formats.petab.study import MeasuredStudy
+from pyoed.inference.posterior import Posterior
+from pyoed.problem.status import Status
+from pyoed.tables.writing import write_bytes
+from pyoed.version import __version__
+from pyoed.workflow.posterior import Sampling
+
+_NAME = ".pyoed-posterior.json"
+_DIAGNOSTICS = ("effective_samples", "log_evidence", "method", "curved")
+
+
+class Checkpoint:
+    """A posterior on disk, keyed by a hash of the model, tables, seed, `search_bounds`, engine and pyoed's version."""
+
+    def __init__(self, study: MeasuredStudy, folder: Path, sampling: Sampling) -> None:
+        self._study, self._path, self._sampling = study, folder / _NAME, sampling
+        network, files = study.contents.network, study.contents.files
+        model = [getattr(network, each.name) for each in fields(network) if each.name != "origin"]  # with submodels
+        tables = {
+            kind: [hashlib.sha256(path.read_bytes()).hexdigest() for path in paths]
+            for kind, paths in files.tables.items()
+        }
+        settings = __version__, sampling.seed, sampling.search_bounds, sampling.engine, files.version, files.model_id
+        self._key = hashlib.sha256(repr((settings, model, tables)).encode()).hexdigest()
+
+    def load(self) -> Posterior | None:
+        """The stored posterior, unless this run would find another or could find a better one.
+
+        One that a time limit cut short serves only a run whose limit is no longer. A damaged file counts as none.
+        """
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            stored, wanted = json.loads(self._path.read_bytes()), self._sampling
+            status = Status(stored["status"])
+            is_short = status is Status.TIME_LIMIT and wanted.time_limit > stored["time_limit"]
+            if stored["key"] == self._key and not is_short and (wanted.draws or 0) <= stored["draws"]:
+                links = self._study.problem.ordered_prior.as_components()[0].links if stored["has_links"] else ()
+                table = stored["names"], np.array(stored["values"], float), np.array(stored["masses"], float), links
+                found = Posterior(*table, status=status, **{name: stored[name] for name in _DIAGNOSTICS})
+                found.r_hat, found.cautions = stored["r_hat"], list(stored["cautions"])
+                return found
+        return None
+
+    def save(self, found: Posterior) -> None:
+        """Store a posterior, unless Ctrl-C cut it short."""
+        if found.status is not Status.INTERRUPTED:
+            stored = {name: getattr(found, name) for name in (*_DIAGNOSTICS, "names", "r_hat", "cautions")}
+            stored |= {"key": self._key, "time_limit": self._sampling.time_limit, "draws": self._sampling.draws or 0}
+            stored |= {"status": found.status.value, "has_links": bool(found.links)}
+            stored |= {"values": found.values.tolist(), "masses": found.masses.tolist()}
+            write_bytes(json.dumps(stored).encode(), self._path)
