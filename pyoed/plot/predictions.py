@@ -67,18 +67,24 @@ def draw_output(models: Mapping[str, Prediction], output: int, times: Array, sha
 
 def draw_constraint(models: Mapping[str, Prediction], name: str, ax: Any) -> dict[str, Any]:
     """A limited output under each model that limits it. What lies past a limit is grey."""
-    entries, limits = dict[str, Any](), set[tuple[float, float]]()
+    entries, limits = dict[str, Any](), set[tuple[float, ...]]()
     for (model, (_, spread)), colour in zip(models.items(), model_colours(models).values(), strict=True):
         if name in (constraints := spread.problem.constraints):
             entries |= _band(ax, spread, list(constraints).index(name), model, colour)
-            limits |= {(limit, side) for limit, side in zip(constraints[name].range, (0, 1), strict=True)}
-    finite = [(limit, side) for limit, side in sorted(limits) if np.isfinite(limit)]
-    ax.update_datalim([(ax.get_xlim()[0], limit) for limit, _ in finite], updatex=False)
+            own, problem = constraints[name], spread.problem
+            window = own.between(problem.model.t0, problem.horizon) if own.window else (-np.inf, np.inf)
+            limits |= {(limit, side, *np.clip(window, *ax.get_xlim())) for side, limit in enumerate(own.range)}
+    finite = [each for each in sorted(limits) if np.isfinite(each[0])]
+    ax.update_datalim([(ax.get_xlim()[0], limit) for limit, *_ in finite], updatex=False)
     ax.margins(y=0.12)
     ends = ax.set_ylim(ax.get_ylim())
-    for limit, side in finite:
-        entries["limit"] = ax.axhline(limit, color="k", lw=1.1)
-        ax.axhspan(limit, ends[int(side)], color="k", alpha=0.12, lw=0)
+    for limit, side, first, last in finite:
+        style = {"color": "k", "lw": 1.1, "marker": "_" if first == last else "", "ms": 12}
+        entries["limit"] = ax.plot([first, last], [limit, limit], **style)[0]
+        if first == last:
+            ax.vlines(first, limit, ends[int(side)], color="k", alpha=0.25, lw=6)
+        else:
+            ax.fill_between([first, last], limit, ends[int(side)], color="k", alpha=0.12, lw=0)
     return entries
 
 

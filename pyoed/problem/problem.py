@@ -157,6 +157,10 @@ class Problem(Statement, SentOnce):
         self.setting = experiment_set.trace(model, self.controls, self.horizon, outputs, self.targets, limited)
         self.control_rules, self.equations = experiment_set.control_rules, self.setting.equations
         check_predictions(self.targets, self.setting, experiment_set, self.controls)
+        for experiment, setting in zip(experiment_set.experiments, experiment_set.settings, strict=True):
+            with within(experiment.name):
+                for constraint in self.constraints.values():
+                    constraint.between(model.t0, setting.horizon)
 
     belief = property(attrgetter("ordered_prior"), doc="The released name of `ordered_prior`.")
     programme = property(attrgetter("experiment_set"), doc="The released name of `experiment_set`.")

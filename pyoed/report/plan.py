@@ -67,7 +67,7 @@ def limits_table(problem: Problem, design: Design, engine: str) -> Markup:
         shares[0] = f"all of {row['draws']:,} draws" if row["share"] == 1 and row["draws"] > 1 else shares[0]
         badge = tag("span", "kept" if row["kept"] else "not kept", kind=f"badge {'well' if row['kept'] else 'broken'}")
         rows.append([joined([tag("b", row["constraint"]), f" {limit.wording} ", tag("small", where)]), *shares, badge])
-    text = "The chance is that of staying within the limit at all times, given what is known now."
+    text = "The chance is that of staying within the limit whenever it applies, given what is known now."
     return joined([table(["Limit", "Chance", "Asked for", ""], rows, "limits"), tag("p", text, kind="aside")])
 
 

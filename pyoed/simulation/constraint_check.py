@@ -10,7 +10,7 @@ from pyoed.arrays import Array, Mask
 from pyoed.probability.nodes import Nodes
 from pyoed.probability.prior import SamplePrior
 from pyoed.probability.random_numbers import generator
-from pyoed.problem.time_points import joined_time_points
+from pyoed.problem.time_points import experiments_of, joined_time_points, times_of
 from pyoed.problem.time_tolerance import time_tolerance
 from pyoed.simulation.effort import Effort
 from pyoed.simulation.simulator import Simulator
@@ -27,7 +27,7 @@ class Share(NamedTuple):
 
     experiment: int
     constraint: int
-    share: float  # of the prior, on which it holds at all times
+    share: float  # of the prior, on which it holds at all times of its window
     least: float  # the output stays above this with the constraint's probability
     most: float  # and likewise below this
 
@@ -40,6 +40,14 @@ class ConstraintCheck:
         states = self.problem.model.states
         self._is_formula = [not isinstance(each.output, str) or each.output not in states for each in constraints]
         self.probability = np.array([each.probability for each in constraints])
+        start, settings = self.problem.model.t0, self.problem.experiment_set.settings
+        self.windows = np.array([[each.between(start, own.horizon) for each in constraints] for own in settings])
+        """[experiments, constraints, 2]: the first and the last time at which each holds."""
+
+    def applies(self, time_points: Array) -> Mask:
+        """[time points, constraints, 1]: which lie in a constraint's window."""
+        windows, times = self.windows[experiments_of(time_points)], times_of(time_points)[:, None]
+        return ((windows[..., 0] <= times) & (times <= windows[..., 1]))[..., None]
 
     def draws(self, count: int, rng: np.random.Generator) -> Nodes:
         """`count` weighted draws from the prior. A point guess or a small table of samples is taken whole."""
@@ -68,7 +76,7 @@ class ConstraintCheck:
         return len(self.checked.masses) == self.count
 
     def time_points(self, experiments: Sequence[int], count: int) -> Array:
-        """About `count` even times in each experiment, more of them early, and both sides of each known break."""
+        """About `count` even times in each experiment, more early and in windows, and both sides of each break."""
         problem, grids = self.problem, [np.empty(0)] * len(self.problem.experiment_set.experiments)
         for number in experiments:
             setting, start = problem.experiment_set.settings[number], problem.model.t0
@@ -76,7 +84,10 @@ class ConstraintCheck:
             breaks = np.concatenate([problem.equations.fixed_dose_times, *edges])
             shares = np.append(np.linspace(0, 1, count + 1), np.geomspace(1e-2, 2, count // 16) / count)
             before = breaks - 1e-8 * setting.span - 2 * time_tolerance(breaks, start)
-            times = np.concatenate([start + setting.span * shares, breaks, before])
+            windows = np.minimum(self.windows[number], setting.horizon)
+            windows = windows[np.diff(windows)[:, 0] < setting.span]
+            within = np.linspace(windows[:, 0], windows[:, 1], 2 + count // 4).ravel()
+            times = np.concatenate([start + setting.span * shares, breaks, before, within])
             steady = problem.experiment_set.experiments[number].times[-1:]
             grids[number] = np.union1d(np.clip(times, start, setting.horizon), steady[np.isinf(steady)])
         return joined_time_points(grids)
@@ -90,10 +101,12 @@ class ConstraintCheck:
         return self.simulator.propagate(self.batch(nodes, time_points), controls, strict=False)
 
     def extremes(self, nodes: Array, controls: Array, time_points: Array) -> Array:
-        """The least and the largest value [2, constraints, draws] at `time_points`; infinite where the model fails."""
+        """The least and the largest value [2, constraints, draws] in the windows; infinite where the model fails."""
         parts = np.array_split(nodes, 1 + len(nodes) * len(time_points) * len(self.names) // _HELD)
         tables = (self.values(part, controls, time_points) for part in parts if len(part))
-        least, most = np.concatenate([[each.min(axis=0), each.max(axis=0)] for each in tables], axis=2)
+        own: dict[str, Any] = {"axis": 0, "where": self.applies(time_points)}
+        ends = [[each.min(initial=np.inf, **own), each.max(initial=-np.inf, **own)] for each in tables]
+        least, most = np.concatenate(ends, axis=2)
         return np.array([np.where(np.isnan(least), -np.inf, least), np.where(np.isnan(most), np.inf, most)])
 
     @cached_property
@@ -110,7 +123,7 @@ class ConstraintCheck:
         return limits + _ROUNDING * np.where(limits == 0, self._usual, np.abs(limits)) * [[-1], [1]]
 
     def _outside(self, index: int, resolved: bool) -> Any:
-        """The function `(t, x, u, p)` that is 1 while an output is past its limits.
+        """The function `(t, x, u, p)` that is 1 while an output is past its limits, from its window's start on.
 
         If `resolved`, the output is integrated too, so that the steps follow it where it is sharper than the states.
         """
@@ -119,15 +132,22 @@ class ConstraintCheck:
         symbols, (low, high) = self.problem.equations.limited.sx_in(), self.allowed[:, index].tolist()
         value = self.problem.equations.limited(*symbols)[index]
         past = [value < low] * bool(np.isfinite(low)) + [value > high] * bool(np.isfinite(high))
+        first = self.windows[:, index, 0].max()
+        past = [(symbols[0] >= first) * each for each in past] if first > self.problem.model.t0 else past
         sizes = [abs(each) for each in (low, high, self._usual[index]) if np.isfinite(each)]
         rates = [sum(past), *[ca.atan(value / (max(sizes) or 1))] * resolved]
         return ca.Function("f", symbols, [ca.vertcat(*rates) / self.problem.setting.span])
 
     def _stays(self, index: int, nodes: Array, controls: Array, experiment: int, resolved: bool) -> Mask:
         """Which draws spend no time outside. The integrator finds each crossing, as it does any switch."""
+        first, last = np.minimum(
+            self.windows[experiment, index], self.problem.experiment_set.settings[experiment].horizon
+        )
+        if first == last:
+            return np.ones(len(nodes), dtype=bool)
         integrand = partial(self._outside, index, resolved)
         systems = self.simulator.systems_for(("outside", index, resolved), integrand=integrand)
-        end = np.array([[experiment, self.problem.experiment_set.settings[experiment].horizon]])
+        end = np.array([[experiment, last]])
         batch = self.simulator.batch(nodes, end, systems.plain, systems.calendar.timeline(end))
         spent = self.simulator.propagate(batch, controls, strict=False)[0, 0]
         stays, failed = spent == 0, np.isnan(spent)

@@ -26,7 +26,7 @@ _HELD = 2**22
 class Margins(NamedTuple):
     """The worst margin among the kept draws, that draw, and the margin's slope; all [time points, constraints]."""
 
-    worst: Array  # inf where the model fails
+    worst: Array  # inf where the model fails, and -inf outside a constraint's window
     draw: Indices
     slope: Array  # of the margin in the output
 
@@ -44,6 +44,7 @@ class Penalty:
         self.aims = chance + caution * _SAFETY * error
         self.precision = 1e-3 if limits.is_sampled else 1e-4  # of the margins, that is worth having
         self.time_points = limits.time_points(range(len(limits.problem.experiment_set.experiments)), times)
+        self._applies = limits.applies(self.time_points)
         self.rows = dict(by_experiment(self.time_points))
         self.weight = 0.0
         self.shifts: Array = np.zeros((len(self.time_points), len(scales)))
@@ -82,7 +83,7 @@ class Penalty:
 
     def margins(self, controls: Array) -> Margins:
         values = self.limits.simulator.propagate(self.batch, controls, strict=False)
-        margins = self._margins(values, values)
+        margins = np.where(self._applies, self._margins(values, values), -np.inf)
         for place, rows in enumerate(self.rows.values()):
             kept = self._keep(place, margins[rows].max(axis=0))
             margins[rows] = np.where(kept, margins[rows], -np.inf)
@@ -124,7 +125,7 @@ class Penalty:
                 dropped, order = np.split(np.argsort(-peaks[index], kind="stable"), [(~kept).sum()])
                 order = order[: np.clip(_HELD // len(time_points) // len(peaks), 1, 1024)]
                 values = self.limits.values(nodes[order], controls, time_points)
-                nearest = self._margins(values, values)[:, index]
+                nearest = self._margins(values, values)[self.limits.applies(time_points)[:, index, 0], index]
                 at_times = nearest.argmax(axis=1)[nearest.max(axis=1) > nearest.max() - 0.2]
                 active[place, index, [*order[:_ACTIVE], *order[at_times]]] = True
                 to_keep[place, index] = self.draws.masses @ active[place, index]
