@@ -6,6 +6,7 @@ from pyoed.evaluate.compare import compare
 from pyoed.evaluate.convergence import convergence
 from pyoed.evaluate.even import even_design
 from pyoed.evaluate.fisher import fisher_information
+from pyoed.evaluate.forecast import forecast
 from pyoed.evaluate.gain import information_gain
 from pyoed.evaluate.predict import predict
 from pyoed.evaluate.score import Objective, score
@@ -102,6 +103,7 @@ __all__ = [
     "examples",
     "fisher_information",
     "fit",
+    "forecast",
     "information_gain",
     "load",
     "optimize",

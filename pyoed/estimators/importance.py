@@ -45,8 +45,18 @@ class PooledEvidence(NamedTuple):
 
         `table` holds the log evidence by the prior's draws alone, and their log weights [runs, draws].
         """
+        n, logs = self.samples, self.sample(runs, modes, table, rng, own)[1]
+        local, wide = (special.logsumexp(part, axis=1) for part in (logs[:, :n], logs[:, n : n + _RESAMPLED]))
+        truth = logs[:, -1] if own else local - np.log(n)
+        return np.logaddexp(local, wide), np.logaddexp(np.logaddexp(local + np.log1p(-1 / n), truth), wide)
+
+    @np.errstate(all="ignore")
+    def sample(
+        self, runs: Runs, modes: Modes, table: tuple[Array, Array], rng: np.random.Generator, own: bool = True
+    ) -> tuple[Draws, Array]:
+        """Draws [runs, draws] and their log weights: the local ones, the prior's, and the truth if it is our `own`."""
         (count, _, size), n, total = modes.normals.shape, self.samples, self.nested.table.draws
-        run, mode = np.arange(count)[:, None], _systematic(modes.shares, n, rng)
+        run, mode = np.arange(count)[:, None], systematic(modes.shares, n, rng)
         noise = rng.standard_normal((count, n // 2, size)) / np.sqrt(rng.chisquare(_DF, (count, n // 2, 1)) / _DF)
         antithetic, normals = np.stack([noise, -noise], axis=2).reshape(count, n, size), modes.normals[run, mode]
         for index, roots in enumerate((modes.axes / modes.inverse_widths[:, :, None]).swapaxes(0, 1)):
@@ -58,12 +68,15 @@ class PooledEvidence(NamedTuple):
             return np.logaddexp(np.log(total), np.log(n) + self._log_ratio(points, modes))
 
         terms = log_likelihood(self.experiment.noise, runs.values[:, None, :], rows)
-        terms -= log_divisor(Draws(nodes.reshape(count, n, size), modes.labels[run, mode], normals))
-        local = special.logsumexp(np.nan_to_num(terms, nan=-np.inf, neginf=-np.inf), axis=1)
-        resampled = self.nested.draws[_systematic(special.softmax(table[1], axis=1), _RESAMPLED, rng)]
-        wide = table[0] + special.logsumexp(np.log(total / _RESAMPLED) - log_divisor(resampled), axis=1)
-        truth = runs.log_likelihood - log_divisor(runs.truths[run])[:, 0] if own else local - np.log(n)
-        return np.logaddexp(local, wide), np.logaddexp(np.logaddexp(local + np.log1p(-1 / n), truth), wide)
+        terms -= log_divisor(local := Draws(nodes.reshape(count, n, size), modes.labels[run, mode], normals))
+        resampled = self.nested.draws[systematic(special.softmax(table[1], axis=1), _RESAMPLED, rng)]
+        parts = [(local, np.nan_to_num(terms, nan=-np.inf, neginf=-np.inf))]
+        parts.append((resampled, table[0][:, None] + np.log(total / _RESAMPLED) - log_divisor(resampled)))
+        if own:
+            parts.append((runs.truths[run], runs.log_likelihood[:, None] - log_divisor(runs.truths[run])))
+        columns = zip(*((draws.nodes, draws.labels, draws.normals, logs) for draws, logs in parts), strict=True)
+        nodes, labels, normals, logs = (np.concatenate(column, axis=1) for column in columns)
+        return Draws(nodes, labels, normals), logs
 
     def _log_ratio(self, points: Draws, modes: Modes) -> Array:
         """ln(q / p) at points [runs, samples]."""
@@ -153,10 +166,10 @@ def _in_every_component(prior: ContinuousPrior, points: Draws) -> tuple[Array, A
     return normals.reshape(-1, *points.normals.shape), volumes.reshape(-1, *points.labels.shape)
 
 
-def _systematic(shares: Array, count: int, rng: np.random.Generator) -> Indices:
-    """Systematic resampling: `count` indices from each row of `shares`."""
+def systematic(shares: Array, count: int, rng: np.random.Generator, stratified: bool = False) -> Indices:
+    """Systematic resampling: `count` indices from each row of `shares`. Quasi-random draws need it `stratified`."""
     offsets = np.arange(len(shares))[:, None]
     ends = np.minimum(np.cumsum(shares, axis=1), 1)
     ends[:, -1] = 1
-    goals = (np.arange(count) + rng.uniform(1e-9, 1 - 1e-9, (len(shares), 1))) / count
+    goals = (np.arange(count) + rng.uniform(1e-9, 1 - 1e-9, (len(shares), count if stratified else 1))) / count
     return np.searchsorted((ends + offsets).ravel(), goals + offsets) - offsets * shares.shape[1]

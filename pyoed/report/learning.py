@@ -1,16 +1,16 @@
 """Which parameters a design will pin down, and which it will not."""
 
-import warnings
 from collections.abc import Iterable
 
 import numpy as np
 
 from pyoed.arrays import Array
-from pyoed.evaluate.fisher import FisherMatrix, fisher_information
+from pyoed.evaluate.fisher import fisher_information
+from pyoed.numerics.delta_method import delta_variances
 from pyoed.problem.design import Design
 from pyoed.problem.problem import Problem
 from pyoed.problem.rivals import RivalPrior
-from pyoed.report.forecast import Forecast
+from pyoed.report.forecast import Narrowing
 from pyoed.report.gains import Gain
 from pyoed.report.markup import Markup, apart, bar, joined, number, table, tag
 from pyoed.simulation.simulator import Simulator
@@ -20,10 +20,9 @@ _WELL, _PARTLY = 0.5, 0.9  # the share of the spread that is left
 _VERDICTS = {"well": "learnt well", "partly": "learnt in part", "not": "not learnt"}
 
 
-def section(problem: Problem, found: Forecast, gain: Gain | None) -> Markup:
-    """The tables of how much uncertainty is left. `gain`, the full estimate, is a check on a linearised forecast."""
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        low, middle, high = np.nan_to_num(np.nanquantile(found.left, [0.1, 0.5, 0.9], axis=0), nan=1.0)
+def section(problem: Problem, found: Narrowing) -> Markup:
+    """The tables of how much uncertainty is left."""
+    low, middle, high = found.left
     rows, kinds = [], np.select([middle <= _WELL, middle <= _PARTLY], ["well", "partly"], "not")
     for j, name in enumerate(found.names):
         lower, median, upper = apart(found.now[:, j])
@@ -37,19 +36,8 @@ def section(problem: Problem, found: Forecast, gain: Gain | None) -> Markup:
             tally = [(np.sum(kinds[order] == kind), words) for kind, words in _VERDICTS.items()]
             parts.append(tag("p", f"{heading}s: ", ", ".join(f"{n} {words}" for n, words in tally if n), "."))
             parts.append(table([heading, "Known now", "Uncertainty left", ""], (rows[j] for j in order), "learnt"))
-    method = f"It is the median over {len(found.left)} simulated outcomes, followed by the range of the middle 80%."
-    if (linear := found.linear_gain) is not None:
-        method = (
-            f"It is an approximation, from the model linearised at {len(found.left)} plausible sets of parameters: "
-            "their median, followed by the range of the middle 80%."
-        )
-        if gain and not problem.targets and abs(linear - gain.value) > max(0.5, 0.15 * gain.value, 2 * gain.stderr):
-            side = "hopeful" if linear > gain.value else "cautious"
-            text = (
-                f"Take these figures as rough. They rest on a linear approximation, which gives a gain of {linear:.3g} "
-                f"nats where the real one is {gain.value:.3g}, so they may be too {side}."
-            )
-            parts.insert(0, tag("p", text, kind="caution"))
+    method = f"It is the median over {found.outcomes} simulated outcomes, followed by the range of the middle 80%."
+    parts = [*(tag("p", note, kind="caution") for note in found.notes), *parts]
     text = (
         "“Known now” is the median and the central 90%. “Uncertainty left” is the standard deviation after the "
         f"experiment as a share of today's; for a skewed parameter, that of its logarithm. {method} Up to {_WELL:.0%} "
@@ -66,21 +54,14 @@ def guess_section(problem: Problem, design: Design, engine: str) -> Markup:
     if problem.targets:
         simulator = Simulator(problem, engine)
         values, slopes = target_values(simulator, point[None])[0], target_jacobian(simulator, point[None])[0]
-        tables.insert(0, _errors_table("Target", problem.targets, values, _propagated(matrix, slopes)))
+        tables.insert(
+            0, _errors_table("Target", problem.targets, values, np.sqrt(delta_variances(matrix.to_numpy(), slopes)))
+        )
     text = (
         "The standard errors are those of the Fisher matrix, and hold if the guess is near the truth. Up to 25% of the "
         "value counts as learnt well, and above 100% as not learnt."
     )
     return joined([*tables, tag("p", text, kind="aside")])
-
-
-def _propagated(matrix: FisherMatrix, slopes: Array) -> Array:
-    """The standard errors of quantities with Jacobian `slopes`, by the delta method; infinite if not identifiable."""
-    sizes = np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), 1))
-    inverse = np.linalg.pinv(matrix.to_numpy() / np.outer(sizes, sizes), 1e-10, hermitian=True)
-    lost = matrix.unidentifiable.to_numpy().T
-    moves = (np.abs(slopes @ lost) > 1e-4 * (np.abs(slopes) @ np.abs(lost))).any(axis=1)
-    return np.where(moves, np.inf, np.sqrt(((slopes / sizes) @ inverse * (slopes / sizes)).sum(axis=1)))
 
 
 def _errors_table(heading: str, names: Iterable[str], guesses: Array, errors: Iterable[float]) -> Markup:

@@ -134,7 +134,7 @@ def _judged(
         found = _attempt(what, lambda: forecast(problem, design, deadline.share(0.4), seed, engine), deadline)
     value = gains.measure(problem, design, result, deadline, seed, engine)
     if found:
-        learnt = learning.section(problem, found, value.gain)
+        learnt = learning.section(problem, found)
     elif problem.has_rivals:
         learnt = learning.rivals_section(problem.prior, value.gain)
     return {"What it gains": gains.section(problem, value), "What will be learnt": learnt}

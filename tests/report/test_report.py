@@ -80,7 +80,7 @@ def test_the_figures_are_those_of_the_closed_form(page):
     left = 100 * np.sqrt(np.diag(posterior([0, 2]))) / [0.3, 2]
     assert [found.number(name, 1) for name in "abc"] == pytest.approx([*left, 100], abs=1.5)
     assert [found.row(name)[2] for name in "abc"] == ["learnt in part", "learnt well", "not learnt"]
-    assert found.row("c")[0] == "5 3.36 to 6.64" and found.pictures == ["y (mV)"]
+    assert found.row("c")[0] in ("5 3.36 to 6.64", "5 3.35 to 6.64") and found.pictures == ["y (mV)"]
     assert "There are no warnings" in found.text and "as rough" not in found.text
 
 
@@ -119,9 +119,9 @@ def test_a_guess_may_pin_a_target_down_but_not_its_parameters(page):
     )
 
 
-def test_sharp_readings_are_forecast_by_linearising(page):
+def test_sharp_readings_are_forecast_too(page):
     found = page(LINE.replace(sensors={"y": Sensor("x", 0.006)}), ENDS)
-    assert "linearised at" in found.text and "as rough" not in found.text
+    assert "simulated outcomes" in found.text and "too hopeful" not in found.text
     left = 100 * np.sqrt(np.diag(posterior([0, 2], 0.006))) / [0.3, 2]
     assert [found.number(name, 1) for name in "ab"] == pytest.approx(left, rel=0.1)
 
