@@ -74,12 +74,14 @@ class _Emitter:
         self.builder = ir.IRBuilder(function.append_basic_block())
         self.math = VectorMath(self.builder, LANES)
         self.values: dict[int, Any] = {}
+        self.bodies: dict[int, Any] = {}  # the function of each loop's body
+        self.loops: dict[tuple[int, int], list[Any]] = {}  # the results, by body and chain
 
     def emit(self) -> None:
         """Emit the function's body: first what all repeats share, then a loop over the repeats."""
         tape, builder, (*arguments, count) = self.tape, self.builder, self.function.args
         repeats: list[bool] = []
-        for name, first, second, _ in tape.nodes:
+        for name, first, second, *_ in tape.nodes:
             own = name == "input" and first in tape.repeats and second >= tape.repeats[first][0]
             repeats.append(own or (name not in ("input", "constant") and (repeats[first] or repeats[second])))
         places = list(enumerate(tape.results))
@@ -126,6 +128,10 @@ class _Emitter:
             return math.constant(node.value)
         if name == "input":
             return builder.load(builder.gep(arguments[node.first], [_INDEX(node.second)]), align=64)
+        if node.body is not None:
+            if (key := (id(node.body), node.first)) not in self.loops:
+                self.loops[key] = self._loop(node.body, node.first)
+            return self.loops[key][int(node.value)]
         a, b = self.values[node.first], self.values[node.second]
         if name in ("row", "search"):
             return lookup(math, name, int(node.value), a)
@@ -135,3 +141,32 @@ class _Emitter:
         if name in _PLAIN and not self.tape.fused:
             return getattr(builder, _PLAIN[name])(a, b)
         return operation(math, name, a, b)
+
+    def _loop(self, body: Tape, chain: int) -> list[Any]:
+        """Emit a loop that goes on until all lanes have ended. One that has ended keeps its values."""
+        builder, math, module, carried = self.builder, self.math, self.function.module, len(body.results)
+        if id(body) not in self.bodies:
+            self.bodies[id(body)] = function = ir.Function(module, SIGNATURE, module.get_unique_name("body"))
+            function.linkage = "internal"
+            _Emitter(function, body).emit()
+        count = max(carried, *(node.second + 1 for node in body.nodes if node.operation == "input"))
+        with builder.goto_entry_block():
+            memory = builder.alloca(math.type, count + carried)
+        rows = [builder.gep(memory, [_INDEX(place)]) for place in range(count + carried)]
+        for row in rows[:count]:
+            link = self.tape.nodes[chain]
+            assert link.operation == "copysign", "the chain of a loop's arguments was simplified"
+            builder.store(self.values[link.second], row)
+            chain = link.first
+        loop, after = self.function.append_basic_block(), self.function.append_basic_block()
+        builder.branch(loop)
+        builder.position_at_end(loop)
+        builder.call(self.bodies[id(body)], [*[memory] * 6, rows[count], _INDEX(0)])
+        running, found = builder.load(memory), []
+        for old, new in zip(rows, rows[count:], strict=False):
+            found.append(math.where(running, "!=", 0.0, builder.load(new), builder.load(old)))
+            builder.store(found[-1], old)
+        lanes = builder.bitcast(builder.fcmp_ordered("!=", found[0], math.constant(0)), ir.IntType(LANES))
+        builder.cbranch(builder.icmp_unsigned("!=", lanes, lanes.type(0)), loop, after)
+        builder.position_at_end(after)
+        return found

@@ -11,12 +11,17 @@ class Node(NamedTuple):
     `div0` give zero for a zero factor or numerator, whatever the other operand is. Outside its domain an operation
     gives NaN. A unary operation has its operand twice. So have `row` and `search`, whose `value` is the code of
     their table.
+
+    A `loop` runs its `body` on one vector, whose first elements it replaces by the body's results, until element 0 is
+    zero. It gives the element `value`. Its operand is a chain of `copysign` nodes: the second operand of each is the
+    next element of the vector, and the first is the rest of the chain.
     """
 
     operation: str
     first: int = 0
     second: int = 0
     value: float = 0.0
+    body: "Tape | None" = None
 
 
 class Tape(NamedTuple):

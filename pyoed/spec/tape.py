@@ -6,7 +6,8 @@ from typing import Any
 import casadi as ca
 
 from pyoed.numerics import lookups
-from pyoed.numerics.tape import Node
+from pyoed.numerics.tape import Node, Tape
+from pyoed.spec.loops import DETACHED, LOOPS
 from pyoed.spec.symbols import Instruction, instructions
 from pyoed.tracing.tables import TABLES, Kind, tables_in
 
@@ -34,9 +35,10 @@ def record(function: Any, *, is_derivative: bool = False) -> tuple[tuple[Node, .
     nodes: list[Node] = []
     vanishes: list[bool] = []  # whether a node may be a zero of that kind
     overflows: list[bool] = []
+    bodies: dict[int, Tape] = {}
     for step in steps:
-        if step.code in (ca.OP_INPUT, ca.OP_CONST) or step.code in TABLES:
-            nodes.append(_source(step))
+        if step.code in (ca.OP_INPUT, ca.OP_CONST) or step.code >= DETACHED:  # the tables' codes are larger still
+            nodes.append(_source(step, bodies))
             vanishes.append(False)
             overflows.append(False)
             continue
@@ -59,8 +61,15 @@ def link_tables(function: Any) -> None:
         lookups.link(table.code, table.numbers)
 
 
-def _source(step: Instruction) -> Node:
-    """The node of an input, a constant or a table's operation."""
+def _source(step: Instruction, bodies: dict[int, Tape]) -> Node:
+    """The node of an input, a constant, or an operation that is not CasADi's. `bodies` gathers the loops' tapes."""
+    if step.code == DETACHED:
+        return Node("fmin", step.operands[0], step.operands[0])
+    if step.code in LOOPS:
+        body, place = LOOPS[step.code]
+        if id(body) not in bodies:
+            bodies[id(body)] = Tape(*record(body), body.nnz_out(0), {}, fused=False)
+        return Node("loop", step.operands[0], step.operands[0], place, bodies[id(body)])
     if (table := TABLES.get(step.code)) is not None:
         return Node("row" if table.kind is Kind.VALUES else "search", step.operands[0], step.operands[0], table.code)
-    return Node("input", *step.operands) if step.operands else Node("constant", value=step.constant)
+    return Node("input", step.operands[0], step.operands[1]) if step.operands else Node("constant", value=step.constant)
