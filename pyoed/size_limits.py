@@ -4,6 +4,7 @@ from pyoed.errors import InputError
 
 LIMITS = {
     "states": 200,
+    "algebraic states that are solved together": 12,
     "parameters": 50,
     "sensor outputs": 64,
     "candidate times": 20_000,

@@ -129,7 +129,7 @@ def _check_predose(table: Table, column: Column, readings: pd.DataFrame, problem
             f"The model gives no dose at the start, where {table.row_list(readings.index.unique())} comes before a "
             "dose. If its initial values hold that dose, set MDV to 1 there."
         )
-    jumps = np.isin(list(model.states), [dose.state for dose in doses if not dose.duration])
+    jumps = equations.with_algebraic(np.isin(list(model.states), [dose.state for dose in doses if not dose.duration]))
     member = next(iter(problem.members.values()))
     changed = member.noise.sensor[equations.dependence(member.equations.output, "x")[:, jumps].any(axis=1)]
     names = [each for name, own in (member.columns[j] for j in changed) for each in (name, *own.labels(name))]

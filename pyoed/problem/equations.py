@@ -13,6 +13,7 @@ from pyoed.arrays import Array, Indices, Mask
 from pyoed.checks import match_names
 from pyoed.errors import InputError, InputTypeError, PyOEDError
 from pyoed.messages import listed
+from pyoed.problem.algebraic import reduced
 from pyoed.problem.model import Dose, Event, Model
 from pyoed.problem.sensor import Output
 from pyoed.problem.target import Functional, Quantity, leaves
@@ -35,11 +36,18 @@ class Equations:
     dose_index: Indices  # [single doses]: which of the model's `doses` each belongs to
     limited: Any  # the output of each constraint
     intervals: Any = None  # [the model's doses]: `every`, or zero; None in pickles of earlier releases
+    blocks: tuple[tuple[int, ...], ...] = ()  # algebraic states to solve for, in turn; `rate` has their residuals
+    eliminated: tuple[int, ...] = ()  # those with an explicit solution, which no function reads; they stay zero
+    orientations: Any = None  # the signs of the latter's determinants, which must not change
 
     def __getstate__(self) -> dict[str, Any]:
         """The graphs only name their tables, so those are pickled beside them, and register when they are loaded."""
         functions = [value for value in self.__dict__.values() if isinstance(value, ca.Function)]
         return self.__dict__ | {"tables": [table for function in functions for table in tables_in(function)]}
+
+    @property
+    def implicit(self) -> list[int]:
+        return [place for block in self.blocks for place in block]
 
     @cached_property
     def dose_times(self) -> Array:
@@ -73,6 +81,13 @@ class Equations:
         ):
             changed = np.isin(list(model.states), list(event.then))
             found[changed] |= effect[changed] | trigger
+        return found
+
+    def with_algebraic(self, states: Mask) -> Mask:
+        """The mask of `states` and of the algebraic states that jump with them."""
+        found, reads = states.copy(), self.dependence(self.rate, "x")
+        for block in map(list, self.blocks):
+            found[block] |= reads[block][:, found].any()
         return found
 
     def upstream(self, model: Model, states: Mask) -> Mask:
@@ -204,7 +219,7 @@ def trace(
     doses = [tracer.single_doses(dose) for dose in model.doses]
     counts = [rows.size1() for rows, _ in doses]
     check_size("doses", sum(counts), "Model them as a continuous input.")
-    return Equations(
+    equations = Equations(
         rate=rate,
         initial=tracer.function(initial),
         output=tracer.function([tracer.output(what, output) for what, output in outputs]),
@@ -216,6 +231,7 @@ def trace(
         limited=tracer.function([tracer.output(what, output) for what, output in limited]),
         intervals=tracer.function([every for _, every in doses]),
     )
+    return reduced(equations, list(model.states), model.algebraic) if model.algebraic else equations
 
 
 def _users_line(error: Exception) -> int | None:

@@ -44,7 +44,7 @@ class Event(Statement):
 
 
 class Model(Statement):
-    """An ODE model, `dx/dt = dynamics(t, x, u, p)`.
+    """An ODE model, `dx/dt = dynamics(t, x, u, p)`, perhaps with algebraic equations.
 
     Args:
         dynamics: returns the derivatives as a dict by state or a sequence in the order of `states`.
@@ -58,9 +58,12 @@ class Model(Statement):
         equilibrate: control values under which the model first runs from its initial values to a steady state,
             with the time held at `t0`. That is then the state at `t0`. Controls that it leaves out keep their
             first values.
+        algebraic: the states for which `dynamics` gives a residual that must be zero, and `states` a first guess.
+            The residuals must determine these states (index 1). Which residual stands for which does not matter.
     """
 
     routine: Routine | None = None
+    algebraic: Sequence[str] = ()
 
     def __init__(
         self,
@@ -72,6 +75,7 @@ class Model(Statement):
         events: Sequence[Event] = (),
         t0: float = 0,
         equilibrate: Mapping[str, float] | None = None,
+        algebraic: Sequence[str] = (),
     ) -> None:
         if not callable(dynamics):
             raise InputTypeError(f"dynamics must be a function (t, x, u, p), got {type(dynamics).__name__}.")
@@ -94,6 +98,19 @@ class Model(Statement):
         check_size("events", len(self.events))
         for name in (name for event in self.events for name in event.then if name not in self.states):
             raise InputError(f"In an event: {unknown('state', name, self.states)}")
+        self.algebraic = as_names("algebraic", algebraic)
+        self._check_algebraic()
+
+    def _check_algebraic(self) -> None:
+        changed = {dose.state for dose in self.doses}.union(*(event.then for event in self.events))
+        for name in self.algebraic:
+            if name not in self.states:
+                raise InputError(f"In algebraic: {unknown('state', name, self.states)}")
+            if name in changed:
+                raise InputError(
+                    f"The algebraic state {name!r} follows from the others at all times, so no dose or event can "
+                    "change it. Change a state that it follows from, such as a total amount."
+                )
 
     def _levels(self, equilibrate: Any) -> dict[str, float]:
         levels = as_mapping("equilibrate", equilibrate, '{"feed": 0}, or {}')

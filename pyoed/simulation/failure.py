@@ -5,6 +5,7 @@ import numpy as np
 from pyoed.arrays import Array
 from pyoed.engines.protocol import Cause, Propagation
 from pyoed.errors import SimulationError
+from pyoed.messages import listed
 from pyoed.problem.model import Model
 from pyoed.spec.batch import Batch
 from pyoed.spec.timeline import Phase
@@ -12,6 +13,10 @@ from pyoed.spec.timeline import Phase
 _NARROW = (
     "Narrow the prior (a log-normal keeps a rate positive) or the controls' bounds, shorten the horizon, or check the "
     "equations."
+)
+_UNSOLVED = (
+    "The algebraic equations for {} may have no solution there, or a singular Jacobian, which is an index above 1. "
+    "If that is at the start, try other first guesses in states. "
 )
 _WORDS = {
     Cause.NONE: ("An output is not finite", _NARROW),
@@ -48,6 +53,8 @@ def failure(model: Model, batch: Batch, controls: Array, found: Propagation) -> 
     moment = moments[lane]
     cause = Cause(int(found.causes[lane])) if found.failed_at[lane] <= moment else Cause.NONE
     what, advice = _WORDS[cause]
+    if model.algebraic and cause in (Cause.BLOWS_UP, Cause.UNDEFINED, Cause.GAVE_UP):
+        advice = _UNSOLVED.format(listed(model.algebraic)) + advice
     if batch.directions and cause in (Cause.NONE, Cause.BLOWS_UP, Cause.UNDEFINED):
         what += ", or has no derivative in its parameters,"
     digits = 4 + int(np.log10(max(abs(model.t0) / line.span, 1)))  # a distant origin takes up the leading ones

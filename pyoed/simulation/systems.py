@@ -18,6 +18,7 @@ from pyoed.problem.time_points import by_experiment, times_of
 from pyoed.spec import digits
 from pyoed.spec.batch import Batch
 from pyoed.spec.lowering import lower
+from pyoed.spec.manifold import without_states
 from pyoed.spec.peaks import with_present
 from pyoed.spec.symbols import Symbols, as_function
 from pyoed.spec.system import SIGNED_FLOOR, System, tangent, whitened
@@ -89,6 +90,7 @@ class Systems:
             total = symbols.x[count]
             total = total if peak_since is None else with_present(total, self.plain.output(*symbols))
             self.plain = replace(self.plain, output=as_function(symbols, total))
+        self.plain = without_states(self.plain, setting.equations.eliminated)
         steps, stiff = np.concatenate([(run.steps, run.stiff_steps) for run in runs], axis=1)
         self.stiff = bool(np.median(stiff - steps / 5) > 0)
         work = np.maximum(steps + 2 * stiff, 1)

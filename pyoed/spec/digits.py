@@ -14,7 +14,8 @@ from scipy.sparse import csgraph
 from pyoed.arrays import Array, Mask
 from pyoed.probability.noise import TINY
 from pyoed.problem.setting import Setting
-from pyoed.spec.symbols import as_function, evaluated
+from pyoed.spec.continuation import factorised
+from pyoed.spec.symbols import as_function, column, evaluated
 from pyoed.spec.system import SIGNED_FLOOR
 
 _PLAIN, _SHOWN, _DEEP = 1e-6, 1e-30, 1e-200  # floors of states that keep their sign, as shares of their size
@@ -51,6 +52,8 @@ def floors(setting: Setting, survey: Survey, output: Any, noise: Array, decisive
     vanishing = [group for group in together if (survey.levels[:, group].max(axis=1, initial=0) < _VANISHING).any()]
     fragile: Any = np.any([*alone, *vanishing], axis=0)
     deep = decisive | scaled | fragile | np.any(np.vstack(trial.singular(equations.rate)), axis=0) | trial.unstable()
+    if equations.blocks:
+        deep |= np.any(np.vstack(trial.singular(_newton_steps(equations.rate, equations.blocks))), axis=0)
     if len(scaled_outputs := np.flatnonzero(noise[:-1] == TINY)):
         noise = noise.copy()
         noise[scaled_outputs] = np.exp(trial.least(output)[scaled_outputs + 1])
@@ -59,6 +62,13 @@ def floors(setting: Setting, survey: Survey, output: Any, noise: Array, decisive
     fragile, deep, fine = (equations.upstream(model, each) for each in (fragile, deep, fine))
     unsigned = np.where(deep, _DEEP, np.where(fine, _SHOWN, _PLAIN))
     return np.where(survey.signed, np.where(fragile, _SIGNED_DEEP, SIGNED_FLOOR), unsigned)
+
+
+def _newton_steps(rate: Any, blocks: tuple[tuple[int, ...], ...]) -> Any:
+    """The algebraic states after a step of Newton's method. It is singular where their equations turn so."""
+    symbols = rate.sx_in()
+    pairs = [(rate(*symbols)[list(block)], symbols[1][list(block)]) for block in blocks]
+    return as_function(symbols, column(z - factorised(residual, z)[1].solve(residual) for residual, z in pairs))
 
 
 class _Trial:
@@ -119,7 +129,14 @@ class _Trial:
         labels = csgraph.connected_components(self.setting.equations.dependence(rate, "x"), connection="strong")[1]
         for loop in (np.flatnonzero(labels == label) for label in np.unique(labels)):
             own = slopes[: max(8192 // len(loop) ** 2, 16), loop[:, None], loop]
-            spectrum = np.linalg.eigvals(np.clip(own, -1e100, 1e100))
+            own, implicit = np.clip(own, -1e100, 1e100), np.isin(loop, self.setting.equations.implicit)
+            if implicit.all():
+                continue
+            if implicit.any():  # the Schur complement is the Jacobian of the other states, with these solved for
+                rates, residuals = own[:, ~implicit], own[:, implicit]
+                following = np.linalg.pinv(residuals[..., implicit]) @ residuals[..., ~implicit]
+                own = np.clip(np.nan_to_num(rates[..., ~implicit] - rates[..., implicit] @ following), -1e100, 1e100)
+            spectrum = np.linalg.eigvals(own)
             growth = spectrum.real.max(axis=1) - 1e-8 * np.abs(spectrum).max(axis=1)
             found[loop] = (growth * self.setting.span > _GROWTH).any()
         return found

@@ -35,6 +35,7 @@ class Trigger:
     persistent: bool = True
     is_dose: bool = True
     cumulative: bool = False
+    reads_unknowns: bool = False  # whether it needs the algebraic states as the events before it have left them
 
     @property
     def status(self) -> Any:
@@ -43,11 +44,23 @@ class Trigger:
 
 
 class Jumper:
-    """Builds the reset map in CasADi. `free` are all the symbols other than the state `x` and the switches' modes."""
+    """Builds the reset map in CasADi. `free` are all the symbols other than the state `x` and the switches' modes.
+
+    `solve(before, after, modes, is_first)` gives the state `after` with its algebraic equations solved again.
+    `is_first` marks the first such call in a jump, at which the controls may have changed too.
+    """
 
     def __init__(
-        self, switches: list[Switch], triggers: list[Trigger], t: Any, x: Any, phase: Any, free: list[Any]
+        self,
+        switches: list[Switch],
+        triggers: list[Trigger],
+        t: Any,
+        x: Any,
+        phase: Any,
+        free: list[Any],
+        solve: Callable[[Any, Any, Any, bool], Any] | None = None,
     ) -> None:
+        self._solve = solve
         self.switches, self.triggers, self.t, self.x, self.phase = switches, triggers, t, x, phase
         self.modes = column(switch.mode for switch in switches)
         self.memory = ca.SX.sym("memory", len(triggers))
@@ -109,12 +122,12 @@ class Jumper:
         modes = self._settled(self.x, self.modes, state, forced, late)
         for k, picked in crossed.items():
             modes[k] = ca.if_else(ca.logic_and(stopped, picked), self.modes[k], modes[k])
+        state, modes = self._consistent(self.x, state, modes, is_first=True)
         truths = self._conditions(state, modes)
         opening = column(0 if each.at_start else truths[index] for index, each in enumerate(self.triggers))
         memory = ca.if_else(self.phase == int(Phase.START), opening, self.memory) if self.triggers else self.memory
         for _ in range(self._rounds()):
-            before, state = state, self._fired(state, modes, self._due(truths, memory))
-            modes, memory = self._settled(before, modes, state), truths
+            (state, modes), memory = self._fired(state, modes, self._due(truths, memory)), truths
             truths = self._conditions(state, modes)
         endless = ca.sum1(self._due(truths, memory) != 0) if self.triggers else ca.SX(0)
         return column([ca.if_else(endless, 1, -discount), modes, truths, state]), surface
@@ -141,28 +154,45 @@ class Jumper:
             new = column(found)
         return new
 
+    def _consistent(self, before: Any, state: Any, modes: Any, is_first: bool = False) -> tuple[Any, Any]:
+        """The state with its algebraic equations solved, and the modes there."""
+        if self._solve is None:
+            return state, modes
+        solved = self._solve(before, state, modes, is_first)
+        found = self._settled(state, modes, solved)
+        levels, bands = self._levels(solved, found), self._bands(solved, found)
+        for k in (k for k, switch in enumerate(self.switches) if switch.depletion):
+            holds = ca.logic_and(self.phase != int(Phase.START), modes[k] * levels[k] + bands[0, k] >= 0)
+            found[k] = ca.if_else(holds, modes[k], found[k])
+        return solved, found
+
     def _due(self, truths: Any, memory: Any) -> Any:
         """1 for each condition that has turned true, and the increase of each running total."""
         rows = zip(self.triggers, elements(truths), elements(memory), strict=True)
         return column(now - last if trigger.cumulative else now * (1 - last) for trigger, now, last in rows)
 
-    def _fired(self, state: Any, modes: Any, fires: Any) -> Any:
-        values = list(elements(state))
+    def _fired(self, state: Any, modes: Any, fires: Any) -> tuple[Any, Any]:
+        """The state and the modes after one round of events."""
+        values, solved = list(elements(state)), state
         for index, trigger in enumerate(self.triggers):
             now, fire = column(values), fires[index]
+            if index and trigger.reads_unknowns:
+                solved, modes = self._consistent(solved, now, self._settled(solved, modes, now))
+                now, values = solved, list(elements(solved))
             if not trigger.persistent:
-                fire = fire * self._conditions(now, self._settled(state, modes, now))[index]
+                fire = fire * self._conditions(now, self._settled(solved, modes, now))[index]
             for place, value in trigger.after(state if trigger.reads_at_trigger else now).items():
                 new = values[place] + fire * value if trigger.cumulative else value
                 values[place] = ca.if_else(fire, new, values[place])
-        return column(values)
+        now = column(values)
+        return self._consistent(solved, now, self._settled(solved, modes, now))
 
     def _rounds(self) -> int:
         """The length of the longest cascade of events that can set each other off, up to `_MOST_ROUNDS`."""
         if not self.triggers:
             return 0
         state = ca.SX.sym("state", self.x.numel())
-        conditions = self._conditions(state, self._settled(self.x, self.modes, state))
+        conditions = self._conditions(*self._consistent(self.x, state, self._settled(self.x, self.modes, state)))
         reading = ca.Function("f", [state], [conditions], {"allow_free": True}).jac_sparsity(0, 0)
         reads = np.array(reading, dtype=bool)
         sets_off = np.array([reads[:, list(each.after(state))].any(axis=1) for each in self.triggers])

@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import casadi as ca
@@ -16,8 +17,9 @@ from pyoed.spec.clock import Clock
 from pyoed.spec.depletion import with_layers
 from pyoed.spec.doses import Doses
 from pyoed.spec.jumps import Jumper, Trigger
+from pyoed.spec.manifold import Manifold, Variables
 from pyoed.spec.roots import watch, with_band
-from pyoed.spec.switches import Freezer
+from pyoed.spec.switches import Freezer, Switch
 from pyoed.spec.symbols import Symbols, as_function, column, elements
 from pyoed.spec.system import Dynamics
 from pyoed.spec.ties import with_ties
@@ -44,7 +46,7 @@ class _Lowering:
 
     def _call(self, function: Any, state: Any = None) -> Any:
         state, own = self.x if state is None else state, slice(self.count)
-        limited = with_limits(function, self.model.t0, is_rate=function is self.equations.rate)
+        limited = with_limits(function, self.model.t0, function is self.equations.rate, self.equations.implicit)
         return limited(self.t, state[own], self.controls, self.p, self.sizes[own])
 
     def _written(self) -> tuple[Any, Any, list[Trigger]]:
@@ -59,7 +61,11 @@ class _Lowering:
         conditions = self._call(self.equations.conditions)
         for index, event in enumerate(self.model.events):
             flags = (event.at_start, event.reads_at_trigger, event.persistent)
-            triggers.append(Trigger(conditions[index], self._effect(index, list(event.then)), *flags, is_dose=False))
+            after = self._effect(index, list(event.then))
+            reads = [] if event.reads_at_trigger else list(after(self.x).values())
+            reads += [] if event.persistent else [conditions[index]]
+            needs = any(ca.depends_on(column(reads), self.x[place]) for place in self.equations.implicit)
+            triggers.append(Trigger(conditions[index], after, *flags, is_dose=False, reads_unknowns=needs))
         return column(rates) + infusions, boluses, triggers
 
     def _effect(self, index: int, changed: list[str]) -> Callable[[Any], dict[int, Any]]:
@@ -79,53 +85,69 @@ class _Lowering:
         arguments = [self.t, self.x, self.u, self.p, self.running, self.sizes]
         rate = column(0 if i in self.held_still else each for i, each in enumerate(elements(rate)))
         freezer = Freezer(self.branch, self.model.t0, {i for i, each in enumerate(elements(rate)) if each.is_zero()})
-        peak = [] if self.peak_since is None else peaks.to_freeze(self._call(self.integrand), self.t, self.x, rate)
-        written = as_function(arguments, column([rate, *(trigger.condition for trigger in triggers), *peak]))
-        frozen = freezer.freeze(written, arguments)
+        speeds = column(0 if i in self.equations.implicit else each for i, each in enumerate(elements(rate)))
+        peak = [] if self.peak_since is None else peaks.to_freeze(self._call(self.integrand), self.t, self.x, speeds)
+        orientations = [] if self.equations.orientations is None else [self._call(self.equations.orientations)]
+        rows, conditions, orientations, peak = _frozen(
+            freezer, arguments, [[rate], [trigger.condition for trigger in triggers], orientations, peak]
+        )
+        manifold = self._manifold(column(rows), orientations, freezer.switches)
+        if peak and manifold.reads_unknowns(peak[0]):
+            freezer.switches.append(peaks.turn(peak[0], self.t, self.x, manifold.rate(), freezer.switches))
         scales = (self.t, self.x, column([self.u, self.p]), self.sizes, self.slack, self.model.t0)
-        switches = [with_band(switch, *scales) for switch in freezer.switches]
-        rate = ca.substitute(column(frozen[: self.x.numel()]), freezer.ties, ca.SX(0))  # no step lies on a tie
+        switches = [manifold.banded(switch, lambda each: with_band(each, *scales)) for switch in freezer.switches]
+        rate = ca.substitute(manifold.rate(), freezer.ties, ca.SX(0))  # no step lies on a tie
         switches = with_layers(switches, self.t, self.x, rate)
         check_size(
             "moving switches",
             sum(not (switch.barrier or switch.depletion) for switch in switches),
             "Use a smooth approximation, or fix their times.",
         )
-        conditions = frozen[self.x.numel() : len(frozen) - len(peak)]
         self._check_equalities(conditions, rate)
         triggers = [replace(each, condition=new) for each, new in zip(triggers, conditions, strict=True)]
 
         free = [self.t, self.u, self.p, self.running, self.branch, self.sizes, self.slack, freezer.ties]
-        jumper = Jumper(switches, triggers, self.t, self.x, self.phase, free)
+        jumper = Jumper(switches, triggers, self.t, self.x, self.phase, free, manifold.solver())
         initial = column([self._call(self.equations.initial), ca.SX(self.x.numel() - self.count, 1)])
         state = ca.if_else(self.phase == int(Phase.START), initial, self.x)
         state += ca.if_else(self.phase == int(Phase.TIMED), boluses, 0)
         jump, surface = jumper.jump(state, rate, self.sizes, self.model.t0)
         if self.peak_since is not None:
             own = [self.t, self.x, jumper.modes, self.phase, int(peaks.is_timed(self.integrand))]
-            jump = peaks.with_record(jump, frozen[-len(peak)], self.count, self.peak_since, self.model.t0, own)
+            jump = peaks.with_record(jump, peak[0], self.count, self.peak_since, self.model.t0, own)
             freezer.breaks.append(self.peak_since)
-        q = column([self.phase, self.branch, jumper.modes, jumper.memory, self.sizes, self.slack])
+        jump, surface = manifold.completed(jump, surface)
+        rate = ca.substitute(manifold.guarded(rate), freezer.ties, ca.SX(0))
+        q = column([self.phase, self.branch, jumper.modes, jumper.memory, manifold.memory, self.sizes, self.slack])
         symbols = Symbols(self.t, self.x, self.u, self.p, q)
         switches = [switch for switch in switches if not switch.barrier]
         levels, bands = column(switch.level for switch in switches), column(switch.band for switch in switches)
-        rate, jump, surface, levels, bands = self._in_phases(freezer.ties, [rate, jump, surface, levels, bands])
+        parts = [rate, jump, surface, levels, bands, manifold.corrected, manifold.settled, manifold.drift]
+        rate, jump, surface, levels, bands, corrected, settled, drift = self._in_phases(freezer.ties, parts)
         switches = [
             replace(switch, level=levels[k], band=bands[2 * k : 2 * k + 2]) for k, switch in enumerate(switches)
         ]
-        seed, watched = watch(switches, self.t, self.x, rate, self.sizes, self.model.t0)
+        seed, watched = watch(switches, self.t, self.x, rate, self.sizes, self.model.t0, drift, settled)
         sharp = column(switch.level for switch in switches if switch.sharp)
         dynamics = Dynamics(
             as_function(symbols, rate),
             as_function(symbols, jump),
             as_function(symbols, surface),
-            watch=as_function([*symbols, seed], watched) if switches else None,
+            watch=as_function([*symbols, seed], watched) if switches or drift.numel() else None,
             decisive=np.array(as_function(symbols, sharp).jac_sparsity(0, 1)).sum(axis=0) > 0,
+            solved=as_function(symbols, corrected) if drift.numel() else None,
         )
         marks, curves = (ca.substitute(each, [freezer.ties], [ca.SX(0)]) for each in (freezer.marks, freezer.curves))
         clock = Clock(self.branch, freezer.breaks, freezer.knots, marks, curves, self.model.t0)
         may_pulse = any(not switch.depletion for switch in switches) or ca.depends_on(rate, self.t)
-        return dynamics, Calendar(self.setting, clock, self.doses.held, bool(freezer.switches or triggers), may_pulse)
+        has_modes = bool(freezer.switches or triggers or manifold.memory.numel())
+        return dynamics, Calendar(self.setting, clock, self.doses.held, has_modes, may_pulse)
+
+    def _manifold(self, rows: Any, orientations: list[Any], switches: list[Switch]) -> Manifold:
+        blocks = [block for block in self.equations.blocks if block[0] not in self.held_still]
+        carrier = next((i for i in range(self.x.numel()) if i not in self.equations.eliminated), 0)
+        variables = Variables(self.t, self.x, self.u, self.phase, self.running)
+        return Manifold(variables, rows, blocks, orientations, switches, carrier)
 
     def _in_phases(self, ties: Any, values: list[Any]) -> list[Any]:
         """Before the start no dose is given, the time stands still, and the controls are those of `equilibrate`."""
@@ -150,6 +172,13 @@ class _Lowering:
                 )
 
 
+def _frozen(freezer: Freezer, arguments: list[Any], groups: list[list[Any]]) -> list[list[Any]]:
+    """The elements of each group of expressions, with their switches frozen."""
+    columns = [column(group) for group in groups]
+    found = iter(freezer.freeze(as_function(arguments, column(columns)), arguments))
+    return [list(islice(found, each.numel())) for each in columns]
+
+
 def lower(
     setting: Setting, integrand: Any = None, held_still: tuple[int, ...] = (), peak_since: float | None = None
 ) -> tuple[Dynamics, Calendar]:
@@ -159,7 +188,8 @@ def lower(
     `held_still` get the rate zero.
     """
     equations, model = setting.equations, setting.model
-    functions = (equations.rate, equations.initial, equations.conditions, equations.effects, equations.doses, integrand)
+    functions = [equations.rate, equations.initial, equations.conditions, equations.effects, equations.doses]
+    functions += [equations.orientations, integrand]
     events = [(list(each.then), each.at_start, each.reads_at_trigger, each.persistent) for each in model.events]
     layout = (
         *(list(model.states), model.controls, model.t0, model.equilibrate, events),
@@ -167,6 +197,7 @@ def lower(
         {name: edges.tolist() for name, edges in setting.control_rules.edges.items()},
         setting.horizon,
         held_still,
+        (equations.blocks, equations.eliminated),
         peak_since,
     )
     key = repr(layout) + "".join(function.serialize() for function in functions if function is not None)

@@ -10,6 +10,7 @@ from typing import Any
 import casadi as ca
 
 from pyoed.problem.time_tolerance import time_tolerance
+from pyoed.spec.switches import Switch
 from pyoed.spec.symbols import along, column
 from pyoed.spec.timeline import Phase
 
@@ -19,6 +20,13 @@ _LEAST = -1e100  # stands for an output of -inf, such as the logarithm of an emp
 def to_freeze(output: Any, t: Any, x: Any, rate: Any) -> list[Any]:
     """The output, and an expression with a kink where it turns. A kink's band keeps a plateau from chattering."""
     return [output, ca.fabs(along(output, (t, 1), (x, rate)))]
+
+
+def turn(output: Any, t: Any, x: Any, rate: Any, others: list[Switch]) -> Switch:
+    """That kink for a frozen output of algebraic states, whose `rate` is known only once the switches are frozen."""
+    depth = 1 + max((each.depth for each in others), default=0)
+    level = along(output, (t, 1), (x, rate))
+    return Switch(level, ca.SX.sym("mode"), whole=False, sharp=False, on_state=True, depth=depth)
 
 
 def is_timed(output: Any) -> bool:

@@ -88,11 +88,16 @@ def _overshoots(switch: Switch, x: Any) -> list[Any]:
     return [ca.if_else(found < _HUGE, found, 0)] * (1 + switch.whole)
 
 
-def watch(switches: list[Switch], t: Any, x: Any, rate: Any, sizes: Any, start: float) -> tuple[Any, Any]:
+def watch(
+    switches: list[Switch], t: Any, x: Any, rate: Any, sizes: Any, start: float, drift: Any, settled: Any
+) -> tuple[Any, Any]:
     """A seed `[h, margins, slopes]` from the start of a step, and `[share, passed, margins, slopes]` at its end.
 
     `passed` says that a mode is false at the end. Else a `share` below `CLEAR` says that one may have been false on
     the way. It estimates how far into the step the first such place lies.
+
+    The levels are read at the state `settled`, and a step that leaves `drift` above 1 counts as ending at a root,
+    wherever that is: see `manifold.py`. Without algebraic equations, those are `x` and empty.
     """
     owners, now, speeds, h = [], [], [], ca.SX.sym("h")
     for switch in switches:
@@ -104,6 +109,9 @@ def watch(switches: list[Switch], t: Any, x: Any, rate: Any, sizes: Any, start: 
         speeds += [speed, -speed] if switch.whole else [speed if switch.depletion else side]
         sag = _SAG * _interpolation_error(switch, t, x, rate, h)
         owners += [(switch, aim, sag, nearing) for aim in _overshoots(switch, x)]
+    error = ca.SX.sym("drift", drift.numel())
+    if drift.numel():
+        now, speeds = [*now, 1 - ca.fmin(error, _HUGE)], [*speeds, ca.SX(0)]
     before = list(elements(ca.SX.sym("before", 2 * len(now))))
     seed, rows = column([h, *before]), zip(owners, before, now, before[len(now) :], speeds, strict=False)
     share, passed, ahead = ca.SX(CLEAR), ca.SX(0), ca.SX(0)
@@ -124,7 +132,11 @@ def watch(switches: list[Switch], t: Any, x: Any, rate: Any, sizes: Any, start: 
                 own = ca.if_else(ca.logic_and(last < 0, late >= 0), own, ca.fmin(own, dip))
         share, passed = ca.fmin(share, own), ca.logic_or(passed, last < 0)
         ahead = ahead if switch.on_state else ca.logic_or(ahead, last < -late * FAR * h)
-    return seed, column([ca.fmax(share, 0) + (share == CLEAR) * ahead, passed, *now, *speeds])
+    if drift.numel():
+        is_due = ca.logic_and(ca.logic_and(error > 1, h > 0), share == CLEAR)
+        share, passed = ca.if_else(is_due, 1, share), ca.logic_or(passed, is_due)
+    found = column([ca.fmax(share, 0) + (share == CLEAR) * ahead, passed, *now, *speeds])
+    return seed, ca.substitute([found], [x, error], [settled, drift])[0] if drift.numel() else found
 
 
 def _halving(nearing: Approach, band: Any, first: Any, early: Any, last: Any, otherwise: Any) -> Any:

@@ -30,6 +30,7 @@ class Dynamics:
     watch: Any  # takes a seed too, as `roots.watch` says; None without switches that move
     decisive: Mask  # [states]: which decide on a switch at which something jumps
     kernels: dict[str, Any] = field(default_factory=dict)  # those of its systems, by their outputs
+    solved: Any = None  # gives the state that outputs see, where that is not `x`: see `manifold.py`
 
     @property
     def modes(self) -> int:
@@ -105,6 +106,7 @@ class System:
         """The system with other outputs: a function of `(t, x, u, p, sizes)` in the model's own states and controls."""
         t, x, u, p, q = symbols = Symbols.of(self.dynamics.rate)
         own, first = function.nnz_in(1), 2 + self.dynamics.modes
+        x = x if self.dynamics.solved is None else self.dynamics.solved(*symbols)
         value = function(t, x[:own], u[: function.nnz_in(2), :], p, q[first : first + own])
         return replace(self, output=as_function(symbols, value))
 

@@ -5,6 +5,7 @@ zero. In other terms, such as `1 / (1 + (K / x)**n)` or `x * log(x)`, a zero is 
 has shown that the term tends to a limit. A true pole stays one, and a comparison always sees the value itself.
 """
 
+from collections.abc import Collection
 from typing import Any
 
 import casadi as ca
@@ -23,7 +24,7 @@ _HEAD_START = 1e-11  # keeps the slope of `(t - lag)**0.2` within what the spaci
 _TRIALS = 3
 _POWERS = (ca.OP_POW, ca.OP_CONSTPOW, ca.OP_SQRT)
 _SINGULAR = (ca.OP_DIV, ca.OP_INV, ca.OP_LOG, *_POWERS)
-_DISCRETE = (
+DISCRETE = (
     ca.OP_LT,
     ca.OP_LE,
     ca.OP_EQ,
@@ -37,11 +38,12 @@ _DISCRETE = (
 )
 
 
-def with_limits(function: Any, start: float, is_rate: bool = False) -> Any:
+def with_limits(function: Any, start: float, is_rate: bool = False, unknowns: Collection[int] = ()) -> Any:
     """A function of `(t, x, u, p)` as one of `(t, x, u, p, sizes)` that takes its limits at zero.
 
     `sizes` are those of the states, and zero where they are not known. `start` is where the time begins.
     With `is_rate`, a state whose rate tends to zero with it stays exactly zero, as in Gompertz growth without cells.
+    The states at the places `unknowns` keep their slopes at zero, as Newton's method needs.
     """
     t, x, u, p = function.sx_in()
     symbols = [t, x, u, p, ca.SX.sym("sizes", x.numel())]
@@ -56,6 +58,9 @@ def with_limits(function: Any, start: float, is_rate: bool = False) -> Any:
 
     variables, bands = column([t, x, u]), column([0, _BAND * symbols[-1], ca.SX(u.numel(), 1)])
     at_zero = [_within(z, -band, _NUDGE) for z, band in zip(elements(variables), elements(bands), strict=True)]
+    for j in (1 + place for place in unknowns):
+        at_zero[j] = _within(variables[j], 0, _NUDGE)
+    targets = [z + _NUDGE if j - 1 in unknowns else _NUDGE for j, z in enumerate(elements(variables))]
     gates = _vanishing_sums(steps, exact, symbols) if together.any() else {}
     moved = ca.SX.sym("moved", variables.numel())
     others = [moved[0], moved[1 : 1 + x.numel()], moved[1 + x.numel() :, :], *symbols[3:]]
@@ -64,8 +69,8 @@ def with_limits(function: Any, start: float, is_rate: bool = False) -> Any:
     kinds = np.where(alone, 1, 2 * (together & np.isin(np.arange(len(at_zero)), list(gates))))
     for chosen in np.unique(kinds[kinds.any(axis=1)], axis=0):
         lifted = {j: at_zero[j] if chosen[j] == 1 else ca.logic_and(at_zero[j], gates[j]) for j in chosen.nonzero()[0]}
-        point = column(ca.if_else(lifted[j], _NUDGE, z) if chosen[j] else z for j, z in enumerate(elements(variables)))
-        found = nudged(point, *symbols)
+        point = (ca.if_else(lifted[j], targets[j], z) if chosen[j] else z for j, z in enumerate(elements(variables)))
+        found = nudged(column(point), *symbols)
         for row in np.flatnonzero((kinds == chosen).all(axis=1)).tolist():
             own = lifted.get(1 + row, 0) if is_rate else 0
             rows[row] = (found[row] + ca.if_else(own, _ABSORBING, ca.SX(0))) + ca.if_else(own, -_ABSORBING, ca.SX(0))
@@ -157,7 +162,7 @@ def _values(
             values.append(inputs[step.operands[0]][step.operands[1]] if step.operands else ca.SX(step.constant))
             continue
         operands = [values[place] for place in step.operands]
-        if exact is not None and (step.code in _DISCRETE or step.code in TABLES):
+        if exact is not None and (step.code in DISCRETE or step.code in TABLES):
             values.append(exact[position])
         elif exact is not None and step.code == ca.OP_IF_ELSE_ZERO:
             values.append(apply(step.code, exact[step.operands[0]], operands[1]))
