@@ -128,7 +128,6 @@ def test_a_path_must_be_a_file_within_the_limit(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "parts, message",
     [
-        ([rule(None, "k - 1", "algebraicRule")], "the algebraicRule at line"),
         ([reaction("late", {"S": 1}, "delay(S, 1)")], "the reaction 'late' uses the function 'delay'"),
         ([reaction("bare", {"S": 1}, None)], "the reaction 'bare' has no kineticLaw"),
         ([reaction("gain", {"S": 1}, "q")], "the reaction 'gain' refers to the id 'q'"),

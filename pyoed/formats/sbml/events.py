@@ -57,6 +57,12 @@ def _translate(scope: Running, source: Trigger) -> _Translation:
         quantity = network.quantities[name]
         if quantity.is_concentration and quantity.compartment in roles.varying:
             old, new = (run(each.value(quantity.compartment)) for each in (scope, later))
+            solved = [scope.states[each] for each in graph.reads("x", old) & network.algebraic.keys()]
+            if not _reads(scope, *solved).isdisjoint(map(roles.state_name, values)):
+                raise network.refusal(
+                    f"{source.label} changes the compartment of {network.label(name)}, which has a rateRule, through "
+                    "an algebraicRule. pyoed cannot keep its amount. Write an assignmentRule in its place."
+                )
             if old != new:  # the amount stays
                 factors += [old] if name in values else [old, scope.states[name]]
                 after[name] = graph.make("multiply", later.states[name], graph.make("divide", old, new))
@@ -69,10 +75,19 @@ def _translate(scope: Running, source: Trigger) -> _Translation:
         condition,
         {roles.state_name(name): node for name, node in after.items()},
         priority,
-        watches=graph.reads("x", condition),
-        reads=graph.reads("x", *values.values()),
-        converts=graph.reads("x", *factors),
+        watches=_reads(scope, condition),
+        reads=_reads(scope, *values.values()),
+        converts=_reads(scope, *factors),
     )
+
+
+def _reads(scope: Running, *nodes: int) -> set[str]:
+    """The states on which `nodes` depend, also by way of algebraic rules."""
+    rules, found = scope.network.algebraic, set[str]()
+    while new := scope.graph.reads("x", *nodes) - found:
+        found |= new
+        nodes = tuple(run(scope.formula(rules[name])) for name in sorted(new & rules.keys()))
+    return found
 
 
 def _check_priorities(scope: Running, events: list[_Translation]) -> None:

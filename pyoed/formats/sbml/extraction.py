@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from pyoed.formats.sbml.algebraic import matched
 from pyoed.formats.sbml.document import read_document
 from pyoed.formats.sbml.mathml import translate
 from pyoed.formats.sbml.network import Formula, Function, Network, Quantity, Term, Trigger, constant
@@ -26,11 +28,16 @@ class _Extraction:
         self.network = Network(origin)
         self.placeholders: dict[str, str] = {}
         """The functions whose body is not their meaning, and what each stands for."""
+        self.variables: list[str] = []
+        """The ids that the file does not declare constant."""
+        self.algebraic: list[tuple[str, Formula]] = []
         for definition in model.getListOfFunctionDefinitions():
             self.function(definition)
         for compartment in model.getListOfCompartments():
             known = compartment.isSetSize() or model.getLevel() == 1
-            self.add(compartment.getId(), Quantity("compartment", compartment.getSize() if known else None))
+            self.add(
+                compartment.getId(), Quantity("compartment", compartment.getSize() if known else None), compartment
+            )
         for parameter in model.getListOfParameters():
             self.parameter(parameter.getId(), parameter)
         for species in model.getListOfSpecies():
@@ -43,16 +50,20 @@ class _Extraction:
             self.assign(self.network.initials, assignment, assignment.getSymbol())
         for event in model.getListOfEvents():
             self.event(event)
-        for place, formula in self.network.formulas():
+        for place, formula in (*self.network.formulas(), *self.algebraic):
             for term in formula:
                 if term.kind == "id":
                     self.require(place, term.name)
+        if self.algebraic:
+            self.network = replace(self.network, residuals=matched(self.network, self.algebraic, self.variables))
         self.check_calls()
 
-    def add(self, name: str, quantity: Quantity) -> None:
+    def add(self, name: str, quantity: Quantity, element: Any = None) -> None:
         if name in self.network.quantities:
             raise self.network.refusal(f"two elements have the id {name!r}. Give each its own.")
         self.network.quantities[name] = quantity
+        if element is not None and "." not in name and (self.model.getLevel() == 1 or not element.getConstant()):
+            self.variables.append(name)
 
     def require(self, place: str, name: str, kind: str = "") -> Quantity:
         quantity = self.network.quantities.get(name)
@@ -103,7 +114,7 @@ class _Extraction:
                     waiting.append((place, functions[name].body))
 
     def parameter(self, name: str, parameter: Any) -> None:
-        self.add(name, Quantity("parameter", parameter.getValue() if parameter.isSetValue() else None))
+        self.add(name, Quantity("parameter", parameter.getValue() if parameter.isSetValue() else None), parameter)
 
     def species(self, species: Any) -> None:
         compartment = species.getCompartment()
@@ -125,7 +136,7 @@ class _Extraction:
             is_fixed=species.getBoundaryCondition() or species.getConstant(),
             conversion=conversion,
         )
-        self.add(species.getId(), quantity)
+        self.add(species.getId(), quantity, species)
 
     def reaction(self, reaction: Any) -> None:
         network, place, law = self.network, _label(reaction), reaction.getKineticLaw()
@@ -155,7 +166,7 @@ class _Extraction:
             value = reference.getStoichiometry() / (reference.getDenominator() or math.nan)
         formula = self.maths(reference.getStoichiometryMath(), place) if reference.isSetStoichiometryMath() else None
         if name := reference.getId():
-            self.add(name, Quantity("speciesReference", value))
+            self.add(name, Quantity("speciesReference", value), reference if self.model.getLevel() > 2 else None)
             if formula:
                 self.network.assignments[name] = formula
             return (Term("id", name=name),)
@@ -164,10 +175,8 @@ class _Extraction:
     def rule(self, rule: Any) -> None:
         network, name = self.network, rule.getVariable()
         if rule.isAlgebraic():
-            if rule.isSetMath():
-                raise network.refusal(
-                    f"{_label(rule)} cannot be simulated by pyoed. Solve it for one id, and write an assignmentRule."
-                )
+            if formula := self.maths(rule, _label(rule)):
+                self.algebraic.append((_label(rule), formula))
             return
         if rule.isSetMath() and (name in network.changes or name in network.rates):
             raise network.refusal(f"{network.label(name)} has a rule, and another rule or a reaction. Keep one.")

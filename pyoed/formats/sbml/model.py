@@ -97,9 +97,10 @@ class SBMLModel(Model):
         self._scope = scope = Running(start, {name: graph.variable("x", state) for name, state in names.items()})
         check_size("states", len(names), f"Reduce the model in {network.origin}.")
         states = {state: _initial(start, name) for name, state in names.items()} or {_PLACEHOLDER: 0.0}
-        rates = [run(scope.change(name)) for name in names] or [graph.number(0)]
-        events = [*translate_events(scope), *events]
-        super().__init__(Expressions(graph, rates), states, parameters, controls, doses, events, t0, equilibrate)
+        rules = network.algebraic
+        rates = [run(scope.formula(rules[name]) if name in rules else scope.change(name)) for name in names]
+        dynamics, events = Expressions(graph, rates or [graph.number(0)]), [*translate_events(scope), *events]
+        super().__init__(dynamics, states, parameters, controls, doses, events, t0, equilibrate, list(rules))
 
         plain = Start(Roles(network, values=settings), Graph(), t0)
         self.nominal = Nominal(*({name: _nominal(plain, name) for name in group} for group in (parameters, controls)))
@@ -135,7 +136,7 @@ def _setting(network: Network, name: str, value: Any) -> Formula:
 
 
 def _initial(start: Start, name: str) -> float | Callable[..., Any]:
-    node = run(start.stored(name))
+    node = start.guess(name) if name in start.network.algebraic else run(start.stored(name))
     value = start.graph.constant(node)
     if value is None:
         return Expression(start.graph, node).initial

@@ -1,9 +1,11 @@
 """The two scopes in which ids are resolved: initial values, and values during the simulation."""
 
+import math
 from collections.abc import Mapping
 from contextlib import suppress
 
 from pyoed.errors import InputError
+from pyoed.formats.sbml.algebraic import linear_root
 from pyoed.formats.sbml.graph import Graph
 from pyoed.formats.sbml.roles import Roles
 from pyoed.formats.sbml.scope import Scope, Task, run
@@ -14,13 +16,39 @@ class NoValueError(InputError):
 
 
 class Start(Scope):
-    """The initial value of each id at `t0`, as an expression in the parameters and controls."""
+    """The initial value of each id at `t0`, as an expression in the parameters and controls.
 
-    def __init__(self, roles: Roles, graph: Graph, t0: float) -> None:
+    `unknowns` are the ids whose algebraic rules are being solved, and stand for themselves.
+    """
+
+    def __init__(self, roles: Roles, graph: Graph, t0: float, unknowns: frozenset[str] = frozenset()) -> None:
         super().__init__(roles, graph, graph.number(t0))
+        self._t0, self._unknowns = t0, unknowns
 
     def stored(self, name: str) -> Task:
-        return self._once("initial value", name, self._stored(name))
+        task = self._solved(name) if name in self.network.algebraic else self._stored(name)
+        return self._once("initial value", name, task)
+
+    def guess(self, name: str) -> int:
+        """The file's value for an id that an algebraic rule determines, or else 1."""
+        try:
+            node = run(self._stored(name))
+        except NoValueError:
+            return self.graph.number(1)
+        return node if math.isfinite(self.graph.constant(node) or 0) else self.graph.number(1)
+
+    def _solved(self, name: str) -> Task:
+        unknown = self.graph.variable("unknown", name)
+        if name in self._unknowns:
+            return unknown
+        inner = Start(self.roles, self.graph, self._t0, self._unknowns | {name})
+        found = linear_root(self.graph, (yield inner.formula(self.network.algebraic[name])), unknown)
+        if found is None:
+            raise NoValueError(
+                f"In {self.network.origin}: an initial value needs that of {self.network.label(name)}, whose "
+                "algebraicRule is not linear in it. Give that initial value as a number, and a species' as an amount."
+            )
+        return found
 
     def _stored(self, name: str) -> Task:
         quantity = self.network.quantities[name]

@@ -76,14 +76,25 @@ class Network:
     changes: dict[str, list[tuple[str, Formula]]] = field(default_factory=dict)
     """For each species that reactions change: those reactions, and its signed stoichiometry in them."""
     events: list[Trigger] = field(default_factory=list)
+    residuals: tuple[tuple[str, Formula], ...] = ()
+    """Each algebraic rule, after the id that it determines."""
 
     def __repr__(self) -> str:
         return f"<SBML of {self.origin}>"
 
     @property
     def changed(self) -> set[str]:
-        """The ids that a reaction, a rate rule or an event changes."""
-        return {*self.rates, *self.changes, *(name for event in self.events for name in event.assignments)}
+        """The ids that a reaction, a rate rule, an algebraic rule or an event changes."""
+        assigned = (name for event in self.events for name in event.assignments)
+        return {*self.rates, *self.changes, *self.algebraic, *assigned}
+
+    @cached_property
+    def algebraic(self) -> dict[str, Formula]:
+        return dict(self.residuals)
+
+    def is_computed(self, name: str) -> bool:
+        """Whether a rule or a kinetic law gives the id's value at all times."""
+        return name in self.assignments or name in self.algebraic
 
     def label(self, name: str) -> str:
         return f"the {self.quantities[name].kind} {name!r}"
@@ -93,7 +104,7 @@ class Network:
 
     def formulas(self) -> Iterator[tuple[str, Formula]]:
         """All maths but that of the function definitions, each formula with its place."""
-        for group in (self.assignments, self.rates, self.initials):
+        for group in (self.assignments, self.rates, self.initials, self.algebraic):
             yield from ((self.label(name), formula) for name, formula in group.items())
         for changes in self.changes.values():
             yield from ((self.label(reaction), formula) for reaction, formula in changes)

@@ -14,7 +14,7 @@ class Roles:
     the state is `amount(S)`. A dose or an event may ask for that state in any compartment.
 
     Args:
-        values: formulas that replace initial values, by id.
+        values: formulas that replace initial values, or the first guesses of algebraic rules, by id.
         disturbed: the states that the user's doses and events name.
     """
 
@@ -37,7 +37,8 @@ class Roles:
                 self.free[found] = kind, name
         targets = {name: network.find(name.removeprefix("amount(").removesuffix(")")) for name in disturbed}
         for name in (*self.free, *(values or {}), *targets.values()):
-            if name in network.assignments:
+            is_guess = name in network.algebraic and name not in (*self.free, *targets.values())
+            if network.is_computed(name) and not is_guess:
                 raise network.refusal(
                     f"{network.label(name)} is computed from other ids at all times, so it cannot be "
                     "free, set or dosed. Name one of those instead."
@@ -50,7 +51,7 @@ class Roles:
             name
             for name, quantity in network.quantities.items()
             if quantity.is_concentration and (quantity.compartment in self.varying or f"amount({name})" in targets)
-        } - {*network.rates, *network.assignments, *self.inputs}
+        } - {*network.rates, *network.assignments, *network.algebraic, *self.inputs}
         """The species that are concentrations in maths, but are integrated as amounts."""
         idle = {name for name, item in network.quantities.items() if item.kind == "species" and not item.is_fixed}
         held = changed | (idle - {*network.assignments, *self.free})

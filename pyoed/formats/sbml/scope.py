@@ -104,7 +104,7 @@ class Scope:
 
     def _rate_of(self, name: str) -> Task:
         """The time derivative of `value`. For c = n / V in a varying compartment, that is (n' - c V') / V."""
-        if name in self.network.assignments:
+        if self.network.is_computed(name):
             raise self.network.refusal(
                 f"rateOf needs the rate of {self.network.label(name)}, which is computed from other ids. "
                 "SBML does not allow that: write the derivative out."
