@@ -5,6 +5,7 @@ import platform
 import warnings
 
 from benchmarks import (
+    algebraic,
     calibration,
     evaluators,
     forcing,
@@ -30,6 +31,7 @@ SECTIONS = {
     "scaling": scaling.rows,
     "forcing": forcing.growth,
     "forced-designs": forcing.designs,
+    "algebraic": algebraic.rows,
     "information": evaluators.information,
     "fits": evaluators.fits,
     "seeds": quality.seeds,
