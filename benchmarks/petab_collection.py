@@ -25,6 +25,13 @@ from benchmarks.petab_suite import fitted_likelihood
 _PATIENCE = 600  # seconds, after which a run counts as unfinished
 
 
+def problems(folder: Path, starts: list[str]) -> dict[str, Path]:
+    """The YAML file of each problem whose name has one of these `starts`; without any, of all."""
+    root = next(each for each in (folder / "Benchmark-Models", folder) if each.is_dir())
+    paths = (path for path in sorted(root.glob("*/*.yaml")) if path.stem in (path.parent.name, "problem"))
+    return {path.parent.name: path for path in paths if path.parent.name.startswith(tuple(starts) or "")}
+
+
 def compared(path: Path, engine: str) -> dict[str, object]:
     """The gap is the largest difference from libroadrunner, in units of the noise of that measurement."""
     study = pyoed.read_petab(path)
@@ -77,17 +84,14 @@ def main() -> None:
     parser.add_argument("--engine", default="auto")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
-    root = next(each for each in (options.folder / "Benchmark-Models", options.folder) if each.is_dir())
     with tempfile.TemporaryDirectory() as scratch:
-        for path in sorted(root.glob("*/*.yaml")):
-            name = path.parent.name
-            if path.stem in (name, "problem") and name.startswith(tuple(options.names) or ""):
-                try:
-                    out = (options.out or Path(scratch)) / name
-                    row = designed(path, options, out) if options.design else compared(path, options.engine)
-                except pyoed.PyOEDError as error:
-                    row = {"refused": str(error)[:300]}
-                print(f"{name}: " + "; ".join(f"{key} {value}" for key, value in row.items()), flush=True)
+        for name, path in problems(options.folder, options.names).items():
+            try:
+                out = (options.out or Path(scratch)) / name
+                row = designed(path, options, out) if options.design else compared(path, options.engine)
+            except pyoed.PyOEDError as error:
+                row = {"refused": str(error)[:300]}
+            print(f"{name}: " + "; ".join(f"{key} {value}" for key, value in row.items()), flush=True)
 
 
 if __name__ == "__main__":
