@@ -60,9 +60,9 @@ def _intervals(heading: str, intervals: pd.DataFrame) -> Markup:
     rows = []
     for name, _, *values, verdict, bound in intervals.itertuples():
         median, lower, upper = apart(values)
-        factor = number(values[2] / values[1], 2) if values[1] > 0 else ""
+        factor = number(values[2] / values[1]) if values[1] > 0 else ""
         badge = tag("span", verdict, kind=f"badge {_BADGES[verdict]}")
         rows.append(
             [name, median, f"{lower} to {upper}", factor, joined([badge, " ", tag("small", _BOUNDS.get(bound, ""))])]
         )
-    return table([heading, "Median", "90% interval", "Ratio of its ends", ""], rows) if rows else Markup()
+    return table([heading, "Median", "90% interval", "Ratio of its ends", ""], rows, "learnt") if rows else Markup()

@@ -1,6 +1,7 @@
 """From a design space to the problem that is searched, and from its design back to PEtab tables."""
 
 import warnings
+from collections.abc import Collection
 from dataclasses import fields
 from typing import Any
 
@@ -12,27 +13,59 @@ from pyoed.formats.petab.design_space import DesignSpace
 from pyoed.formats.petab.options import DesignOptions
 from pyoed.formats.petab.study import MeasuredStudy
 from pyoed.messages import listed
-from pyoed.planning.shortlist import most_telling
+from pyoed.planning.screening import Screening
 from pyoed.probability.prior import Prior
 from pyoed.problem.design import Design
 from pyoed.problem.problem import Problem
 
 _MOST_CANDIDATES = 12  # experiments, unless the user names more
-_DRAWS = 256  # that stand for the prior while the candidates are scored
+_NAMED = 6  # perturbations in one warning
+_FEW_DRAWS = 64  # enough to tell where the model fails, and which outcomes are least certain
 
 
 def shortlisted(space: DesignSpace, prior: Prior, seed: int, engine: str) -> Problem:
-    """The space's problem. Of many candidates it offers the most telling, and at least one for each perturbation."""
+    """The space's problem, without the perturbations under which the model has no solution.
+
+    Of many candidates it offers those that a screening finds best, and at least one for each perturbation.
+    """
     options, changes = space.options, {name: space.perturbed.get(base) for name, base in space.bases.items()}
-    groups = {name: change and (change.name, change.factor) for name, change in changes.items()}
-    named = sum(change is None for change in changes.values()) if options.conditions else 0
-    most = max(_MOST_CANDIDATES, options.choose or 0, named + len(set(groups.values())))
-    if len(space.bases) <= most:
-        return space.problem(prior)
-    known = dict.fromkeys(space.assays.spreads, 1.0)  # an unknown scale would make all outcomes alike uncertain
-    scored = Prior.from_samples(prior.sample(_DRAWS, seed).assign(**known)) if known else prior
-    apart = {name: group or (name if named else None) for name, group in groups.items()}
-    return space.problem(prior, most_telling(space.problem(scored), most, seed, engine, apart))
+    groups: dict[str, object] = {
+        name: (change.name, change.factor) if change else name if options.conditions else None
+        for name, change in changes.items()
+    }
+    most = max(_MOST_CANDIDATES, options.choose or 0, len(set(groups.values())))
+    problem = space.problem(prior)
+    if len(groups) <= most and not any(changes.values()):
+        return problem
+    if len(groups) > most and space.targets:
+        screening = Screening(problem, seed, engine)
+    else:  # an unknown scale would make all outcomes alike uncertain
+        known = problem.ordered_prior.sample(_FEW_DRAWS, seed).assign(**dict.fromkeys(space.assays.spreads, 1.0))
+        screening = Screening(problem.replace(prior=Prior.from_samples(known), target=None), seed, engine, _FEW_DRAWS)
+    names = solvable(space, screening.failed)
+    if len(names) > most:
+        gains = {name: screening.gains([name], [space.sensors[name]])[0] for name in names}
+        order = sorted(names, key=lambda name: -np.nan_to_num(gains[name], nan=-1))
+        leaders = {groups[name]: name for name in reversed(order)}.values()
+        kept = sorted(order, key=lambda name: name not in leaders)[:most]
+        names = [name for name in names if name in kept]
+    return problem if len(names) == len(groups) else space.problem(prior, names)
+
+
+def solvable(space: DesignSpace, failed: Collection[str]) -> list[str]:
+    """The candidates but for the perturbations that `failed`, of which it warns."""
+    lost = [name for name in failed if space.bases[name] in space.perturbed]
+    if lost:
+        changes = (space.perturbed[space.bases[name]] for name in lost)
+        texts = [f"{each.name}={each.factor:g}@{each.base}" for each in changes]
+        more = f" and {len(texts) - _NAMED} more" * (len(texts) > _NAMED)
+        warnings.warn(
+            f"Under {listed(texts[:_NAMED])}{more}, the model has no solution for many plausible parameters, as when "
+            "it blows up. That is left out of the plan. A factor nearer to 1, or earlier times, may do.",
+            PyOEDWarning,
+            stacklevel=4,
+        )
+    return [name for name in space.bases if name not in lost]
 
 
 def space_of(study: MeasuredStudy, problem: Problem) -> DesignSpace:

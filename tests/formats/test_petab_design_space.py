@@ -3,13 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from petab_writer import TANK, is_valid, write_petab
+from petab_writer import TABLES, TANK, is_valid, write_petab
 from sbml_writer import initial, parameter, reaction
 
 import pyoed
 from pyoed.formats.petab.design_space import DesignOptions, DesignSpace
 from pyoed.formats.petab.writing import write_tables
-from pyoed.planning.shortlist import most_telling
 
 PRIOR = pyoed.Prior.lognormal({"k": 0.5}, sd=0.2)
 STUDIES = {
@@ -100,12 +99,19 @@ def test_candidate_times_that_no_experiment_can_use_are_named(tmp_path):
     assert list(space.problem(PRIOR).parts["next_a"].times) == [0, 1]
 
 
-def test_the_shortlist_keeps_the_experiments_that_the_parameter_moves_most(tmp_path):
-    rows = " | ".join(f"y {name} 9 1" for name in "abcd")
-    tables = {"condition": "conditionId feed | a 1 | b 9 | c 0 | d 5"}
-    tables["measurement"] = f"observableId simulationConditionId time measurement | {rows}"
-    problem = DesignSpace(pyoed.read_petab(write_petab(tmp_path, **tables)).contents, DesignOptions(2)).problem(PRIOR)
-    assert most_telling(problem, 2, 0, "auto") == ["next_b", "next_d"]
+@pytest.mark.parametrize(("target", "lost"), [(None, "next_c0"), ("q", "next_c1")])
+def test_the_shortlist_drops_the_experiment_that_tells_least(tmp_path, target, lost):
+    """The lost one's readings lack `q`. Those of `c0`, which has no feed, hardly depend on `k`."""
+    rows = " | ".join(f"y c{j} 9 1 {0 if f'next_c{j}' == lost else 9}" for j in range(13))
+    tables = {
+        "parameter": f"{TABLES[1]['parameter']} | q log10 0.01 10 1 1",
+        "observable": "observableId observableFormula noiseFormula | y S+q*observableParameter1_y 0.5",
+        "condition": "conditionId feed | c0 0 | " + " | ".join(f"c{j} {2 + j / 100}" for j in range(1, 13)),
+        "measurement": f"observableId simulationConditionId time measurement observableParameters | {rows}",
+    }
+    prior = pyoed.Prior.lognormal({"k": 0.5, "q": 1}, sd=0.2)
+    problem = pyoed.read_petab(write_petab(tmp_path, **tables)).plan(prior, 2, target=target)
+    assert {f"next_c{j}" for j in range(13)} - {*problem.parts} == {lost}
 
 
 DOSED = (*TANK, parameter("dose", 1), initial("S", "3 * dose"))

@@ -90,6 +90,22 @@ def test_all_factors_are_settings_of_one_model(tmp_path):
     assert len({part.controls["factor_on_k"].bounds()[0][0] for part in many.parts.values()}) == 21
 
 
+def test_the_model_does_not_grow_with_the_candidates(tmp_path):
+    study = pyoed.read_petab(write_petab(tmp_path, condition="conditionId feed | a k | b 2"))
+    plans = (study.plan(PRIOR, 2, perturb={"S": np.linspace(0.1, 0.9, count)}) for count in (2, 20))
+    few, many = (sum(len(each) for _, each in plan.model.network.formulas()) for plan in plans)
+    assert few == many
+
+
+def test_a_perturbation_under_which_the_model_blows_up_is_left_out(tmp_path):
+    model = (*TANK, reaction("growth", {"S": 1}, "0.01 * S^2 * V"))
+    with pytest.warns(pyoed.PyOEDWarning, match="Under 'growth=100@b', the model has no solution"):
+        problem = pyoed.read_petab(write_petab(tmp_path, 1, model)).plan(
+            PRIOR, 2, conditions="b", perturb={"growth": [100, 2]}
+        )
+    assert list(problem.parts) == ["next_b", "next_b_growth_x2"]
+
+
 def test_an_observable_that_reads_a_perturbed_rate_follows_it(tmp_path):
     study = pyoed.read_petab(write_petab(tmp_path, observable="observableId observableFormula noiseFormula | y k*S 1"))
     problem = study.plan(PRIOR, 2, times=[2], conditions="b", perturb="k=0.2")

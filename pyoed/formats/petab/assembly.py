@@ -10,6 +10,7 @@ A `table` below holds the values of one id, by experiment and step, with None wh
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
+from itertools import groupby
 
 from pyoed.errors import InputError
 from pyoed.formats.petab.contents import Contents
@@ -88,8 +89,13 @@ class Assembly:
         return PEtabExperiment(tuple(steps[self.equilibrates :]), steps[0] if self.equilibrates else None)
 
     def among(self, experiments: Iterable[int], control: str = NUMBER) -> Formula:
-        """A formula that is true in these experiments, counted from 0."""
-        return call("or", *(call("eq", symbol(control), index + 1) for index in experiments))
+        """A formula that is true in these experiments, counted from 0. A run of them is one range, however long."""
+        number, parts = symbol(control), []
+        for _, pairs in groupby(enumerate(experiments), lambda pair: pair[1] - pair[0]):
+            first, *rest = (index + 1 for _, index in pairs)
+            is_first = call("geq" if rest else "eq", number, first)
+            parts.append(call("and", is_first, call("leq", number, rest[-1])) if rest else is_first)
+        return call("or", *parts)
 
     def pick(self, formulas: Sequence[Formula | None], control: str = NUMBER) -> Formula:
         """One piecewise formula that equals `formulas[i]` in experiment i. Where that is None, any value will do."""

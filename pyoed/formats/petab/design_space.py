@@ -32,6 +32,7 @@ from pyoed.problem.control import Control
 from pyoed.problem.experiment import Experiment
 from pyoed.problem.problem import Problem
 from pyoed.problem.target import Value
+from pyoed.size_limits import check_size
 
 _STEPS = 20  # the least number of evenly spaced candidate times, and the most that are kept of the measured ones
 _USUAL_CHOICE = 3  # the number of new experiments, unless the user gives it
@@ -112,15 +113,21 @@ class DesignSpace:
             if name not in old:
                 raise InputError(f"A new scale is for an old observable that is on offer. {unknown('one', name, old)}")
             assays.add_gel(name)
+        advice = f"{len(assays.spreads)} are new scales and offsets. Give fewer observables one."
+        check_size("parameters", len(assays.contents.estimated), advice)
         return assays
 
     def _bases(self, names: list[str], varied: Collection[str]) -> dict[str, str]:
         """By the new id of each candidate, the experiment that it copies. Those that are alike count as one.
 
         So do those that differ only in the `varied` ids. They are copied often enough for the search to give several
-        copies different values.
+        copies different values. The perturbations of an experiment follow it, so that the model selects what they
+        share by one range of numbers, and does not grow with them.
         """
-        distinct, taken = _distinct(self.contents, names, varied), self.contents.ids
+        families: dict[str, list[str]] = {}
+        for name in _distinct(self.contents, names, varied):
+            families.setdefault(self.perturbed[name].base if name in self.perturbed else name, []).append(name)
+        distinct, taken = [name for family in families.values() for name in family], self.contents.ids
         if not varied:
             return {new_id(f"next_{base.removeprefix('next_')}", taken): base for base in distinct}
         copies = math.ceil((self.options.choose or _USUAL_CHOICE) / len(distinct))
