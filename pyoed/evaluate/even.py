@@ -7,11 +7,11 @@ import numpy as np
 from pyoed.arrays import Array, Indices
 from pyoed.checks import SLACK
 from pyoed.numerics.deadline import Deadline
+from pyoed.population.allocation import Allocation
 from pyoed.problem.design import Design
 from pyoed.problem.problem import Problem, as_problem
 from pyoed.problem.rules.schedule import ScheduleRules
 from pyoed.simulation.constraint_check import ConstraintCheck
-from pyoed.simulation.simulator import Simulator
 
 
 def even_design(problem: Problem) -> Design:
@@ -20,14 +20,17 @@ def even_design(problem: Problem) -> Design:
     Where the candidate times are logarithmic, so is the spacing. A steady state among them takes the last turn.
     Each reading takes the nearest candidate time that keeps the problem's constraints. Several experiments take
     turns too. Controls that break a `Constraint` move toward a bound, in eighths, if that mends it. Of a choice of
-    experiments, those that still break one are left out.
+    experiments, those that still break one are left out. Open numbers of repeats take equal shares of the budget,
+    for as many readings in a run as there are parameters.
     """
-    controls, counts = even_arrays(as_problem(problem), "auto", Deadline())
+    problem = _evenly_repeated(as_problem(problem))
+    controls, counts = even_arrays(problem, "auto", Deadline())
     return problem.design(controls, problem.schedule_rules.expanded(counts) * 1.0)
 
 
 def even_arrays(problem: Problem, engine: str, deadline: Deadline) -> tuple[Array, Indices]:
     """The even design's flat controls, and its readings [candidate time, sensor]."""
+    problem = _evenly_repeated(problem)
     rules, (controls, infeasible) = problem.schedule_rules, _levels(problem, engine, deadline)
     used = _used(rules, infeasible if problem.choose else set())
     chosen = 1 * rules.needed * np.isin(rules.experiment, used)[:, None]
@@ -44,13 +47,31 @@ def even_arrays(problem: Problem, engine: str, deadline: Deadline) -> tuple[Arra
     return controls, chosen
 
 
+def _evenly_repeated(problem: Problem) -> Problem:
+    """The problem with numbers in place of its ranges of repeats."""
+    if not problem.has_open_repeats:
+        return problem
+    rules, allocation = problem.schedule_rules, Allocation(problem)
+    room = np.minimum(rules.capacities(np.ones(len(rules.times), dtype=bool)), rules.budgets) / rules.runs
+    needed, run = rules.spent(rules.needed) / rules.runs, np.isin(range(len(room)), _used(rules, set()))
+    for count in range(len(problem.model.parameters), 0, -1):
+        readings = np.maximum(np.minimum(count * rules.cheapest, room), needed)
+        readings = np.full(len(run), readings[0]) if rules.is_shared else np.where(run, readings, 0)
+        numbers = allocation.equal(readings)
+        if allocation.spent(numbers, readings) <= allocation.budget and numbers[readings > 0].all():
+            break
+    else:  # too many groups for a run of each
+        numbers = allocation.first_come(readings)
+    return problem.with_repeats(numbers, pooled=False)
+
+
 def _levels(problem: Problem, engine: str, deadline: Deadline) -> tuple[Array, set[int]]:
     """Flat controls for the even design, and the experiments in which they still break a constraint.
 
     They are the middle ones or, where those break a constraint, the first on the way to a bound that do not.
     """
     rules, parts = problem.control_rules, problem.experiment_set.control_slices
-    checks = [ConstraintCheck(Simulator(member, engine)) for member in problem.members.values() if member.constraints]
+    checks = [ConstraintCheck.of(member, engine) for member in problem.members.values() if member.constraints]
     levels, infeasible = rules.middle.copy(), set(range(len(parts)) if checks else ())
     steps = [(share, end) for share in np.linspace(0, 1, 9)[1:] for end in (rules.low, rules.high)]
     for share, end in [(0, levels), *steps * rules.is_steered]:

@@ -2,7 +2,8 @@
 
 import warnings
 from concurrent.futures import Executor
-from dataclasses import replace
+from dataclasses import astuple, replace
+from math import nan
 from typing import Literal
 
 from pyoed.checks import as_count, as_number
@@ -12,8 +13,9 @@ from pyoed.numerics.deadline import Deadline, limited
 from pyoed.numerics.executors import as_executor, single_threaded_blas
 from pyoed.problem.criteria import EIG
 from pyoed.problem.design import Design
-from pyoed.problem.problem import Problem, as_problem
+from pyoed.problem.problem import Layout, Problem, as_problem
 from pyoed.problem.result import InformationGain, Result
+from pyoed.problem.status import Status
 from pyoed.simulation.overflow import plain_failures
 from pyoed.simulation.simulator import Simulator
 from pyoed.size_limits import check_size
@@ -41,7 +43,8 @@ def information_gain(
     """The expected information gain of all the design's readings together, under the full prior.
 
     With a `target` in the problem, it is the gain about the target, and for `rivals` about which model is true.
-    Designs share their draws at one seed.
+    Designs share their draws at one seed. For a population it is Laplace's approximation of the gain about the
+    population's parameters, with no bounds.
 
     Args:
         precision: the standard error to reach, in nats. By default 0.01, or 0.2% of a large gain, as far
@@ -78,9 +81,8 @@ def gain_until(
     from pyoed.estimators.gain import MOST_RUNS, paper_gain
 
     problem = as_problem(problem, design)
-    problem.check_alike("information_gain")
     layout, seed, pool = problem.layout(design), as_count("seed", seed, least=0), as_executor(executor)
-    utility = information_utility(EIG(), Context(problem, engine, seed, pool, deadline))
+    context = Context(problem, engine, seed, pool, deadline)
     if method not in _METHODS:
         raise InputError(unknown("method", method, _METHODS))
     precision = None if precision is None else as_number("precision", precision, least=1e-4)
@@ -88,6 +90,9 @@ def gain_until(
     inner = None if inner is None else as_count("inner", inner, least=16)
     if (outer or 0) > MOST_RUNS:
         raise InputError(f"outer={outer:,} is past the limit of {MOST_RUNS:,} experiments. Use fewer.")
+    if problem.is_population:
+        return _of_population(context, layout, method, outer, inner)
+    utility = information_utility(EIG(), context)
     check_size("prior samples", inner or 0, "Use a smaller inner.")
     check_size("stored readings", (inner or 1000) * layout.weights[:, problem.noise.sensor].astype(bool).sum())
     with single_threaded_blas(), plain_failures():
@@ -105,3 +110,17 @@ def gain_until(
         note = f"The standard error stays at {gain.stderr:.2g}, above the precision of {precision:g}."
         return replace(gain, notes=(note,))
     return gain
+
+
+def _of_population(
+    context: Context, design: Layout, method: str, outer: int | None, inner: int | None
+) -> InformationGain:
+    from pyoed.utilities.population import REPORTED_DRAWS, PopulationUtility
+
+    if method != "auto" or inner:
+        raise InputError("A population's gain has one estimator, Laplace's approximation. Drop method and inner.")
+    check_size("prior nodes", draws := outer or REPORTED_DRAWS, "Use a smaller outer.")
+    value, stderr, diagnostics, notes = astuple(PopulationUtility(EIG()).on(context).on_draws(design, draws))
+    return InformationGain.of(
+        value, stderr, 0, nan, nan, diagnostics["estimator"], draws, 0, Status.CONVERGED, (*notes,)
+    )

@@ -28,7 +28,7 @@ from pyoed.simulation.criterion import (
 from pyoed.simulation.scope import reference_notes
 from pyoed.simulation.simulator import Simulator
 from pyoed.utilities.base import Context, Utility
-from pyoed.utilities.selection import as_goal
+from pyoed.utilities.selection import as_goal, utility_for
 
 
 def score(
@@ -40,12 +40,12 @@ def score(
     Fisher matrix for "a", "d" and "e". For "eig" it is the value of `information_gain` at its defaults.
     """
     chosen = as_goal(criterion)
-    if isinstance(chosen, Fisher | Linearised):
-        layout = as_problem(problem).summed_layout(design)
+    if isinstance(chosen, Fisher | Linearised) and not as_problem(problem).is_population:
+        layout = problem.summed_layout(design)
     else:
         layout = (problem := as_problem(problem, design)).layout(design)
-    if isinstance(chosen, Utility):
-        estimate = chosen.on(Context(problem, get_engine(engine).name)).estimate(layout)
+    if isinstance(chosen, Utility) or problem.is_population:
+        estimate = utility_for(chosen, Context(problem, get_engine(engine).name)).estimate(layout)
         _warn(list(estimate.warnings))
         return estimate.value
     if isinstance(chosen, EIG):

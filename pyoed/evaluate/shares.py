@@ -8,7 +8,6 @@ from pyoed.problem.design import Design, as_design
 from pyoed.problem.problem import Problem, as_problem
 from pyoed.problem.result import Result
 from pyoed.simulation.constraint_check import ConstraintCheck, Share
-from pyoed.simulation.simulator import Simulator
 
 
 def constraint_shares(problem: Problem, design: Design | Result, *, engine: str = "auto") -> pd.DataFrame:
@@ -17,12 +16,13 @@ def constraint_shares(problem: Problem, design: Design | Result, *, engine: str 
     `share` is the part of the prior on which the output keeps its limits at all times, and `kept` says whether that
     reaches the constraint's `probability`. With that probability the output stays above `least`, and likewise below
     `most`, on a grid of times. `draws` is the number of draws behind them, which no search has tuned on.
+    In a population the share is that of the subjects, over the prior too.
     """
     rows = [
         (
             *(model, problem.experiment_set.experiments[share.experiment].name, limits.names[share.constraint]),
             *(share.share, limits.probability[share.constraint], not limits.is_broken(share)),
-            *(share.least, share.most, len(limits.checked.masses)),
+            *(share.least, share.most, int(limits.members(limits.checked)[share.experiment].sum())),
         )
         for model, limits, share in _shares(problem, design, engine)
     ]
@@ -42,7 +42,7 @@ def _shares(problem: Problem, design: Design | Result, engine: str) -> Iterator[
     run = [number for number in run if repeats[number]]
     for model, member in problem.members.items():
         if member.constraints:
-            limits = ConstraintCheck(Simulator(member, engine))
+            limits = ConstraintCheck.of(member, engine)
             yield from ((model, limits, share) for share in limits.check(controls, run))
 
 

@@ -26,9 +26,12 @@ class Objective(ABC):
         tolerance: a smaller rise of the value is not worth another round of a local search.
         shortlist: how many candidates with the best `marginal_gains` an exchange evaluates, and as many local maxima
             in time. One is enough where those gains are nearly exact.
+        spends_all: whether a further reading never does harm. If not, `marginal_gains` are net of their cost, and a
+            search takes and keeps only the readings that raise the value.
     """
 
     shortlist = 2
+    spends_all = True
 
     def __init__(self, problem: Problem, solvable: Array | None = None, tolerance: float = 1e-3) -> None:
         self.rules, self.control_rules = problem.schedule_rules, problem.control_rules

@@ -313,7 +313,7 @@ class Problem(Statement, SentOnce):
     def design(self, controls: ArrayLike, weights: ArrayLike) -> Design:
         """The design of a flat control vector and weights [time, sensor] on the candidate times."""
         flat, table = self.design_arrays(controls, weights)
-        if (table > np.maximum(self.schedule_rules.most, 1) + 1e-9).any():
+        if (table > np.maximum(self.schedule_rules.expanded(self.schedule_rules.most), 1) + 1e-9).any():
             raise InputError(
                 f"A reading's weight lies between 0 and 1, or its sensor's replicates; got {table.max():g}."
             )

@@ -85,7 +85,7 @@ class InformationGain:
     Attributes:
         value: the estimate, between the bounds.
         stderr: its whole error: the root of the summed squares of `monte_carlo_error` and `bias_allowance`.
-        lower, upper: estimates whose means lie below and above the true gain.
+        lower, upper: estimates whose means lie below and above the true gain. NaN for a population.
         method: the estimator that was used.
         experiments: how many were simulated.
         left_out: draws in the prior's far tails for which the model failed.
@@ -118,8 +118,9 @@ class InformationGain:
 
     def __repr__(self) -> str:
         stop = "" if self.status == Status.CONVERGED else f"; {self.status}"
+        bounds = f", bounds {self.lower:.3f} to {self.upper:.4g}" * (not math.isnan(self.lower))
         return (
-            f"EIG = {self.value:.3f} +/- {self.stderr:.3f} nats, bounds {self.lower:.3f} to {self.upper:.4g} "
+            f"EIG = {self.value:.3f} +/- {self.stderr:.3f} nats{bounds} "
             f"({self.method}, {self.experiments:,} experiments{stop})"
         )
 

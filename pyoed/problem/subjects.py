@@ -29,6 +29,11 @@ def subjects_of(problem: Problem) -> "Subjects":
     return _KNOWN[problem.equations]
 
 
+def lanes_of(problem: Problem) -> Problem:
+    """The problem whose parameter vectors an engine integrates: that of one subject, or this one if runs are alike."""
+    return subjects_of(problem).problem if problem.is_population else problem
+
+
 class Subjects:
     """The subjects of a problem. Each is a vector of the parameters of `model`, and so one lane of an engine.
 

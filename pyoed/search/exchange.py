@@ -1,6 +1,7 @@
 """Coordinate exchange on a schedule of whole readings (Meyer and Nachtsheim 1995), under fixed controls."""
 
 from collections.abc import Iterator
+from itertools import compress
 
 import numpy as np
 
@@ -43,7 +44,9 @@ def sweep(
                 moment += step
             if moment != time:
                 break
-    for wanted in _price_classes(objective.rules):
+    while not objective.spends_all and attempt(_removals(objective.rules, schedule)):
+        pass
+    for wanted in _price_classes(objective.rules) if objective.spends_all else ():
         attempt(_purchases(objective, controls, schedule, wanted))
     if objective.rules.choose < len(objective.rules.budgets):
         for experiment in np.flatnonzero(
@@ -70,6 +73,16 @@ def _replacements(objective: Objective, controls: Array, schedule: Schedule, slo
             trial = with_reading(schedule, slot, reading)
             if not rules.has_entry_costs or rules.holds(as_counts(rules, trial)):
                 yield trial
+
+
+def _removals(rules: ScheduleRules, schedule: Schedule) -> Iterator[Schedule]:
+    """The schedule without each optional reading, and without all those of each experiment."""
+    optional = [slot for slot in range(len(schedule)) if not is_required(rules, schedule, slot)]
+    yield from (without(schedule, slot) for slot in optional[:: 1 + len(optional) // _MOST_SLOTS] if len(schedule) > 1)
+    experiments = rules.experiment[np.array(schedule, dtype=int) // len(rules.costs)]
+    for experiment in np.unique(experiments) if np.ptp(experiments if schedule else 0) else ():
+        if rules.holds(as_counts(rules, trial := tuple(compress(schedule, experiments != experiment)))):
+            yield trial
 
 
 def _shortlist(scores: Array, count: int) -> list[int]:

@@ -25,6 +25,7 @@ from pyoed.problem.criteria import EIG, Criterion
 from pyoed.problem.design import Design
 from pyoed.problem.problem import Problem, as_problem
 from pyoed.problem.result import Result
+from pyoed.problem.subjects import lanes_of
 from pyoed.progress import progress_bar
 from pyoed.search.constraints.chance import ChanceConstraints
 from pyoed.search.constraints.feasibility import constraints_of, without_left_out
@@ -86,9 +87,21 @@ def search(
     context: Context, goal: Criterion | Utility, start: Any, progress: bool | None = False, plain_rounding: bool = False
 ) -> Result:
     """`optimize`, within a longer call that owns the deadline."""
-    context.problem.check_alike("optimize")
-    if context.problem.has_open_repeats:
-        raise InputError("The search takes a number of repeats for each experiment, not a range.")
+    if plain_rounding and (context.problem.is_population or context.problem.has_open_repeats):
+        raise InputError("A search for a population or for repeats rounds nothing. Drop rounding='plain'.")
+    if context.problem.has_open_repeats and isinstance(goal, Utility) and type(goal).repeats is Utility.repeats:
+        raise InputError(f"{goal.name!r} has no method `repeats`. Give each experiment a number of them, not a range.")
+    found = _search(context, goal, start, progress, plain_rounding)
+    if context.problem.is_population or not context.problem.has_open_repeats or not isinstance(goal, EIG):
+        return found
+    # Laplace's approximation has chosen the repeats. Under those, runs that are alike have their true gain.
+    settled = context.problem.with_repeats(context.problem.repeats_of(found))
+    return _search(replace(context, problem=settled), goal, found, progress, False)
+
+
+def _search(
+    context: Context, goal: Criterion | Utility, start: Any, progress: bool | None, plain_rounding: bool
+) -> Result:
     began, problem, given = time.perf_counter(), context.problem, given_starts(context.problem, start)
     starts = None if context.starts is None else as_count("starts", context.starts, least=0 if given else 1)
     if (starts or 0) > _MOST_STARTS:
@@ -105,10 +118,13 @@ def search(
         winner, estimate = outcome.winner, outcome.estimate
         layout = as_layout(problem, winner.controls, winner.schedule)
         notes += [*more, *utility.review(layout, estimate), *estimate.warnings]
+        if problem.has_open_repeats:
+            problem = problem.with_repeats(utility.repeats(layout), pooled=False)
     for text in notes:
-        warnings.warn(text, PyOEDWarning, stacklevel=3)
+        warnings.warn(text, PyOEDWarning, stacklevel=4)
     weights, engine = as_counts(problem.schedule_rules, winner.schedule) * 1.0, get_engine(context.engine)
-    design = problem.design(winner.controls, weights := problem.schedule_rules.expanded(weights))
+    weights = (rules := problem.schedule_rules).expanded(weights) * rules.is_run[rules.experiment, None]
+    design = problem.design(winner.controls, weights)
     libraries = {"python": platform.python_version(), "numpy": np.__version__, "scipy": scipy.__version__}
     return Result(
         design=design,
@@ -125,7 +141,7 @@ def search(
             **outcome.diagnostics,
             **_shares(constraints, winner.controls, weights),
             "warnings": "\n".join(notes),
-            "stiff": Simulator(problem.first, engine.name).systems.stiff,
+            "stiff": Simulator(lanes_of(problem.first), engine.name).systems.stiff,
             "seconds": time.perf_counter() - began,
         },
         versions={"pyoed": __version__, **libraries, **engine.versions()},

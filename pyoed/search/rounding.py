@@ -16,8 +16,8 @@ def required(rules: ScheduleRules) -> Schedule:
     return tuple(np.flatnonzero(rules.required).tolist())
 
 
-def round_weights(rules: ScheduleRules, weights: Array, least: float = _LEAST_WEIGHT) -> Schedule:
-    """The required readings, then the others by falling weight, as far as the rules allow."""
+def round_weights(rules: ScheduleRules, weights: Array, least: float = _LEAST_WEIGHT, most: float = np.inf) -> Schedule:
+    """The required readings, then at `most` so many others by falling weight, as far as the rules allow."""
     schedule, left = required(rules), weights - 1.0 * rules.required
     if rules.choose < len(rules.budgets) or rules.has_entry_costs:
         spent = rules.spent(weights)
@@ -26,6 +26,8 @@ def round_weights(rules: ScheduleRules, weights: Array, least: float = _LEAST_WE
     while (reading := best_open(rules, schedule, np.where(left > least, left, -np.inf))) is not None:
         schedule += (reading,)
         left.flat[reading] -= 1
+        if (most := most - (not rules.needed.flat[reading])) <= 0:
+            break
     return schedule
 
 
@@ -34,12 +36,26 @@ def fill(objective: Objective, controls: Array, schedule: Schedule, deadline: De
     rules = objective.rules
     while rules.open(as_counts(rules, schedule)).any():
         gains = added_gains(objective, controls, schedule)
+        if not objective.spends_all:
+            if (longer := _paying(objective, controls, schedule, gains)) is None:
+                break
+            schedule = longer
+            continue
         # In a long schedule, one look at the criterion serves for several readings; and so it does once time is up.
         for _ in range(1 + len(schedule) // (2 if deadline and deadline.stopped else 16)):
             if (reading := best_open(rules, schedule, gains / rules.prices)) is not None:
                 schedule += (reading,)
                 gains.flat[reading] /= 2  # for a replicate
     return schedule
+
+
+def _paying(objective: Objective, controls: Array, schedule: Schedule, gains: Array) -> Schedule | None:
+    """The schedule with the reading of the best net gain, if that raises the value or the rules ask for it."""
+    rules = objective.rules
+    reading = int(np.where(rules.open(counts := as_counts(rules, schedule)), gains, -np.inf).argmax())
+    is_owed = not schedule or not rules.holds(counts)
+    pays = is_owed or objective.value(controls, (*schedule, reading)) > objective.value(controls, schedule)
+    return (*schedule, reading) if pays else None
 
 
 def added_gains(objective: Objective, controls: Array, schedule: Schedule) -> Array:

@@ -43,7 +43,13 @@ def random_start(context: Context, index: int, stage: Stage, suffix: str = "") -
     if stage.method is Method.EXCHANGE:
         schedule = required(rules)
         if index % 2 or not problem.control_rules.is_steered:
-            schedule = round_weights(rules, generator(seed, _STREAM, index, 1).random(rules.allowed.shape), least=0)
+            rng, most = generator(seed, _STREAM, index, 1), np.inf
+            weights = rng.random(rules.allowed.shape)
+            if problem.has_open_repeats:  # the budget is for many runs, of a few readings each
+                most = (1.0 + rng.integers(len(problem.model.parameters)).item()) * (
+                    1 if rules.is_shared else len(rules.runs)
+                )
+            schedule = round_weights(rules, weights, 0, most)
     return Iterate(f"start {index + 1}{suffix}", random_controls(problem.control_rules, seed, index), schedule)
 
 

@@ -10,6 +10,8 @@ from pyoed.arrays import Array, Mask
 from pyoed.probability.nodes import Nodes
 from pyoed.probability.prior import SamplePrior
 from pyoed.probability.random_numbers import generator
+from pyoed.problem.problem import Problem
+from pyoed.problem.subjects import lanes_of, subjects_of
 from pyoed.problem.time_points import experiments_of, joined_time_points, times_of
 from pyoed.problem.time_tolerance import time_tolerance
 from pyoed.simulation.effort import Effort
@@ -33,8 +35,16 @@ class Share(NamedTuple):
 
 
 class ConstraintCheck:
-    def __init__(self, simulator: Simulator) -> None:
-        self.simulator, self.problem = simulator, simulator.problem
+    """With a `population`, the simulator is that of its subjects, and each draw is a subject of a drawn population.
+
+    Groups whose covariates have different distributions get draws of their own, one block after another.
+    """
+
+    def __init__(self, simulator: Simulator, population: Problem | None = None) -> None:
+        self.simulator, self.problem, self.population = simulator, simulator.problem, population
+        groups = subjects_of(population).covariates if population else [{}] * len(self.problem.schedule_rules.runs)
+        kinds = [sorted((name, id(each.distribution)) for name, each in group.items()) for group in groups]
+        self._firsts, self._block = np.unique([kinds.index(each) for each in kinds], return_inverse=True)
         self.names, constraints = list(self.problem.constraints), self.problem.constraints.values()
         self.low, self.high = np.array([each.range for each in constraints]).T
         states = self.problem.model.states
@@ -44,6 +54,14 @@ class ConstraintCheck:
         self.windows = np.array([[each.between(start, own.horizon) for each in constraints] for own in settings])
         """[experiments, constraints, 2]: the first and the last time at which each holds."""
 
+    @classmethod
+    def of(cls, problem: Problem, engine: str) -> "ConstraintCheck":
+        return cls(Simulator(lanes_of(problem), engine), problem if problem.is_population else None)
+
+    def members(self, draws: Nodes) -> Mask:
+        """[experiments, draws]: which of those from `draws` count in each experiment."""
+        return self._block[:, None] == np.arange(len(draws.masses)) * len(self._firsts) // len(draws.masses)
+
     def applies(self, time_points: Array) -> Mask:
         """[time points, constraints, 1]: which lie in a constraint's window."""
         windows, times = self.windows[experiments_of(time_points)], times_of(time_points)[:, None]
@@ -51,6 +69,10 @@ class ConstraintCheck:
 
     def draws(self, count: int, rng: np.random.Generator) -> Nodes:
         """`count` weighted draws from the prior. A point guess or a small table of samples is taken whole."""
+        if self.population:
+            subjects, uncertain = subjects_of(self.population), self.population.ordered_prior
+            drawn = np.vstack([subjects.draw(uncertain, count, rng, group) for group in self._firsts])
+            return Nodes(drawn, np.full(len(drawn), 1 / count))
         prior = self.problem.ordered_prior
         if prior.is_point or (isinstance(prior, SamplePrior) and len(prior.values) <= count):
             return (
@@ -73,7 +95,7 @@ class ConstraintCheck:
 
     @property
     def is_sampled(self) -> bool:
-        return len(self.checked.masses) == self.count
+        return len(self.checked.masses) == self.count * len(self._firsts)
 
     def time_points(self, experiments: Sequence[int], count: int) -> Array:
         """About `count` even times in each experiment, more early and in windows, and both sides of each break."""
@@ -157,8 +179,9 @@ class ConstraintCheck:
 
     def check(self, controls: Array, experiments: Sequence[int]) -> list[Share]:
         """The share of the prior that keeps each constraint in each experiment, on draws that no search tunes on."""
-        (nodes, masses), found = self.checked, []
+        members, found = self.members(self.checked), []
         for number in experiments:
+            nodes, masses = (each[members[number]] for each in self.checked)
             time_points = self.time_points([number], 64 if len(masses) > 256 else 2048)
             least, most = self.extremes(nodes, controls, time_points)
             for index, probability in enumerate(self.probability):
@@ -187,7 +210,8 @@ class ConstraintCheck:
         reach = "the model fails" if np.isinf(ends).all() else reach
         if len(self.checked.masses) == 1:
             return reach
-        asked = f"it holds for {share.share:.2%} of the prior, not {self.probability[index]:.2%}"
+        whole = "subjects" if self.population else "prior"
+        asked = f"it holds for {share.share:.2%} of the {whole}, not {self.probability[index]:.2%}"
         return f"{asked}; at that probability {reach}" if reached else asked
 
 

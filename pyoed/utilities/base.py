@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from typing import Any, Self, TypeAlias
 
-from pyoed.arrays import Array
+from pyoed.arrays import Array, Indices
 from pyoed.errors import SimulationError
 from pyoed.numerics.deadline import Deadline
 from pyoed.objectives.base import Objective
@@ -119,6 +119,10 @@ class Utility(ABC):
     def fallback(self, controls: Array, schedule: Schedule, estimate: Estimate) -> Sequence[Stage]:
         """Further stages, where the estimate shows that the objectives were wrong about their best design."""
         return ()
+
+    def repeats(self, design: Layout) -> Indices:
+        """The runs of each experiment, for the design that a search returns where the problem leaves them open."""
+        raise NotImplementedError
 
     def review(self, design: Layout, estimate: Estimate) -> list[str]:
         """Warnings about the design that a search returns. It may also refuse it, with an `InputError`."""

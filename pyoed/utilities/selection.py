@@ -21,6 +21,10 @@ def utility_for(goal: Criterion | Utility, context: Context, plain_rounding: boo
     """Raises an `InputError` where the goal has no meaning for the problem."""
     from pyoed.utilities.surrogate import SurrogateUtility
 
+    if not isinstance(goal, Utility) and (context.problem.is_population or context.problem.has_open_repeats):
+        from pyoed.utilities.population import PopulationUtility
+
+        return PopulationUtility(goal).on(context)
     if isinstance(goal, EIG):
         return information_utility(goal, context)
     return (goal if isinstance(goal, Utility) else SurrogateUtility(goal, plain_rounding)).on(context)

@@ -33,7 +33,7 @@ class ScheduleRules:
         runs: [experiments], the factor on those costs.
         prices: [rows, columns], what a reading takes from the budget.
         budget: what is left for the readings, once the runs that are certain have been paid for.
-        entry: [experiments], what its runs cost beside their readings, if it is chosen.
+        entry: [experiments], what its runs cost beside their readings, if it need not be run.
         is_shared: whether all experiments follow the schedule of the first, which then pays for them.
     """
 
@@ -51,7 +51,9 @@ class ScheduleRules:
     ) -> None:
         repeats = np.array([experiment.repeats for experiment in experiments])
         entry = repeats * np.array([experiment.cost for experiment in experiments], dtype=float)
-        self.entry, self.fixed_cost = entry * (choose is not None), float(entry.sum()) * (choose is None)
+        may_be_none = [bool(each.is_open and each.choices and each.choices[0] == 0) for each in experiments]
+        is_optional = (np.array(may_be_none) & (not is_shared)) | (choose is not None)
+        self.entry, self.fixed_cost = entry * is_optional, float(entry @ ~is_optional)
         self.times, self.budget, self.min_spacing = times, budget - self.fixed_cost, min_spacing
         self.is_shared, self.is_run = is_shared, repeats > 0
         self.choose = choose or len(experiments)

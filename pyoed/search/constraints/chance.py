@@ -147,7 +147,7 @@ class ChanceConstraints:
     def on_more_draws(self) -> "ChanceConstraints":
         """A copy on four times the draws, for the best starts: a search soon overfits its controls to a few."""
         penalties = {
-            model: each.on(4 * len(each.draws.masses), each.times, generator(self.seed, _STREAM))
+            model: each.on(4 * int(each.active[0, 0].sum()), each.times, generator(self.seed, _STREAM))
             for model, each in self.penalties.items()
         }
         return replace(self, penalties=penalties)

@@ -17,7 +17,6 @@ from pyoed.search.constraints.chance import ChanceConstraints, no_objective
 from pyoed.search.constraints.penalty import Penalty
 from pyoed.simulation.constraint_check import ConstraintCheck
 from pyoed.simulation.effort import Effort
-from pyoed.simulation.simulator import Simulator
 from pyoed.utilities.base import Context
 from pyoed.utilities.preflight import random_controls
 
@@ -40,7 +39,7 @@ def constraints_of(context: Context, given: Sequence[Array] = ()) -> Feasibility
     trials = [rules.middle, rules.repair(rules.low), rules.repair(rules.high)]
     trials = trials + [random_controls(rules, 0, i) for i in range(1, 6)] if rules.is_steered else trials[:1]
     penalties = {
-        model: _penalty(ConstraintCheck(Simulator(member, context.engine)), trials, seed)
+        model: _penalty(ConstraintCheck.of(member, context.engine), trials, seed)
         for model, member in problem.members.items()
         if member.constraints
     }

@@ -48,7 +48,7 @@ class Penalty:
         self.rows = dict(by_experiment(self.time_points))
         self.weight = 0.0
         self.shifts: Array = np.zeros((len(self.time_points), len(scales)))
-        self.active: Mask = np.ones((len(self.rows), len(scales), len(draws.masses)), dtype=bool)
+        self.active: Mask = np.repeat(limits.members(draws)[:, None], len(scales), axis=1)
         self.to_keep: Array = np.tile(self.aims, (len(self.rows), 1))  # the mass, of the draws in play
 
     def __getstate__(self) -> dict[str, Any]:
@@ -122,7 +122,9 @@ class Penalty:
             other = np.minimum(self._margins(least, least), self._margins(most, most))
             peaks = self._margins(least, most) + 1e-9 * np.where(np.isfinite(other), other, 0)
             for index, kept in enumerate(self._keep(place, peaks)):
-                dropped, order = np.split(np.argsort(-peaks[index], kind="stable"), [(~kept).sum()])
+                order = np.argsort(-peaks[index], kind="stable")
+                order = order[self.active[place, index, order]]
+                dropped, order = np.split(order, [len(order) - kept.sum()])
                 order = order[: np.clip(_HELD // len(time_points) // len(peaks), 1, 1024)]
                 values = self.limits.values(nodes[order], controls, time_points)
                 nearest = self._margins(values, values)[self.limits.applies(time_points)[:, index, 0], index]

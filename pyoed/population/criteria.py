@@ -1,0 +1,181 @@
+"""A design criterion as a function of a population's Fisher matrices.
+
+The information gain is Laplace's approximation: the posterior is Gaussian about the true parameters, with the precision
+of the prior plus the Fisher matrix. The prior's is taken in its own normal scores, at each of many draws.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from pyoed.arrays import Array, Mask
+from pyoed.errors import InputError
+from pyoed.population.confounding import NULL
+from pyoed.probability.nodes import HYPOTHESES, Nodes
+from pyoed.probability.prior import ContinuousPrior, SamplePrior
+from pyoed.problem.criteria import Fisher, Linearised
+from pyoed.problem.problem import Problem
+from pyoed.problem.subjects import subjects_of
+from pyoed.simulation.fisher_spec import check_independent, earlier_matrix
+from pyoed.simulation.scope import TOLERATED_MASS, unknown_parameters
+from pyoed.simulation.simulator import Simulator
+from pyoed.simulation.targets import target_jacobian, target_values
+
+_RIDGE = 1e-11  # of the diagonal, which lets a search compare singular designs
+_LEAST = 1e-14  # and the ridge under a diagonal of zero, for natural steps of the parameters
+
+
+@dataclass(frozen=True, eq=False)
+class MatrixCriterion:
+    """The mean over `nodes` of `offset + factor * f(V)`, with the targets' covariance V = G (base + F)⁻¹ Gᵀ.
+
+    By `kind`, f is tr V for "a", -ln det V for "d", and the least eigenvalue of V⁻¹ for "e". Nodes at which the model
+    fails are left out, unless they are too many.
+    """
+
+    nodes: Nodes
+    kind: Literal["a", "d", "e"] | str
+    base: Array  # [points, unknown, unknown]
+    targets: Array  # G [points, targets, unknown]
+    steps: Array  # [unknown]: a natural change of each parameter
+    offset: Array | float = 0.0  # [points]
+    factor: float = 1.0
+
+    @property
+    def sense(self) -> int:
+        return -1 if self.kind == "a" else 1
+
+    def merit(self, matrices: Array) -> Array:
+        """What a search maximises, for `matrices` [..., points, unknown, unknown]: free of units, and finite."""
+        scaled = (matrices + self.base) * self._scaling
+        diagonal = np.einsum("...ii->...i", scaled)
+        diagonal += _RIDGE * diagonal + _LEAST
+        with np.errstate(all="ignore"):
+            if self._log_volume is not None:
+                values = np.linalg.slogdet(scaled)[1] - self._log_volume
+            else:
+                values = self._of_covariance(self._targets @ np.linalg.solve(scaled, self._targets.mT))
+            mean = self.mean(self.offset + self.factor * values)
+            return np.fmax(mean if self.kind == "d" else self.sense * np.log(mean), -np.inf)
+
+    def from_merit(self, merit: float) -> float:
+        return merit if self.kind == "d" else float(np.exp(self.sense * merit))
+
+    def values(self, matrices: Array) -> Array:
+        """Each point's value as it is reported: inf, -inf or 0 where a target is not identified, NaN on failure."""
+        covariance = self.covariance(matrices)
+        is_lost, is_failed = np.isinf(covariance).any(axis=(1, 2)), np.isnan(covariance).any(axis=(1, 2))
+        with np.errstate(all="ignore"):
+            found = np.where(is_lost, {"a": np.inf, "d": -np.inf, "e": 0}[self.kind], self._of_covariance(covariance))
+        return np.where(is_failed, np.nan, self.offset + self.factor * found)
+
+    def covariance(self, matrices: Array) -> Array:
+        """V [points, targets, targets], by the inverse on the range. A target that leaves it has the variance inf."""
+        total = matrices + self.base
+        is_failed = ~np.isfinite(total).all(axis=(1, 2), keepdims=True) | np.isnan(self.targets).any(
+            (1, 2), keepdims=True
+        )
+        total = np.where(is_failed, np.eye(len(self.steps)), total)
+        diagonal = np.einsum("pii->pi", total)
+        scales = np.where(diagonal > 0, 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1)), self.steps)[:, None]
+        spread, axes = np.linalg.eigh(total * scales * scales.mT)
+        known, along = (spread > NULL * spread[:, -1:])[:, None], (self.targets * scales) @ axes
+        found = (along / np.where(known, spread[:, None], np.inf)) @ along.mT
+        np.einsum("pii->pi", found)[(along**2 * ~known).sum(axis=2) > 1e-12 * (along**2).sum(axis=2)] = np.inf
+        return np.where(is_failed, np.nan, found)
+
+    def mean(self, values: Array) -> Array:
+        """Over the last axis, of the points that have a value; NaN if too few have."""
+        masses = self.nodes.masses
+        if not (failed := np.isnan(values)).any():
+            return values @ masses
+        lost = failed @ masses
+        return np.where(failed, 0, values) @ masses / np.where(lost <= TOLERATED_MASS, 1 - lost, np.nan)
+
+    def _of_covariance(self, covariance: Array) -> Array:
+        if self.kind == "a":
+            return np.einsum("...ii->...", covariance)
+        if self.kind == "d":
+            return -np.linalg.slogdet(covariance)[1]
+        sound = np.isfinite(covariance).all(axis=(-2, -1))
+        return np.where(
+            sound, 1 / np.linalg.eigvalsh(np.where(np.expand_dims(sound, (-2, -1)), covariance, 0))[..., -1], np.nan
+        )
+
+    @cached_property
+    def _scaling(self) -> Array:
+        return np.outer(self.steps, self.steps)
+
+    @cached_property
+    def _targets(self) -> Array:
+        return self.targets * self.steps
+
+    @cached_property
+    def _log_volume(self) -> Array | None:
+        """ln det G Gᵀ, where the criterion is ln det F but for that."""
+        is_plain = self.kind == "d" and self.targets.shape[1] == len(self.steps)
+        return 2 * np.linalg.slogdet(self._targets)[1] if is_plain else None
+
+
+def fisher_criterion(problem: Problem, engine: str, criterion: Fisher | Linearised, nodes: Nodes) -> MatrixCriterion:
+    """A criterion at `nodes`. Targets are those of the typical subject."""
+    simulator, unknown = _typical(problem, engine)
+    earlier = earlier_matrix(simulator, criterion.earlier)[np.ix_(unknown, unknown)]
+    if isinstance(criterion, Linearised):
+        spread = np.tile(problem.prior_nodes.covariance, (len(nodes.masses), 1, 1))
+        return _gain(simulator, unknown, nodes, spread, earlier)
+    targets = _target_slopes(simulator, unknown, nodes)
+    if criterion.relative:
+        sizes = np.abs(target_values(simulator, nodes.values, strict=False))
+        sizes = sizes if problem.targets else sizes[:, unknown]
+        if not sizes.all():
+            names = list(problem.targets) or np.array(problem.model.parameters)[unknown].tolist()
+            name = names[sizes.min(axis=0).argmin()]
+            raise InputError(f"A relative error of {name!r} has no meaning where it is 0. Use relative=False.")
+        targets = targets / sizes[:, :, None]
+    return MatrixCriterion(nodes, criterion.kind, earlier[None], targets, simulator.scales[unknown])
+
+
+def laplace_gain(problem: Problem, engine: str, count: int, rng: np.random.Generator) -> MatrixCriterion:
+    """The information gain about the targets, or else about all parameters, on `count` draws from the prior."""
+    return _gain(*_typical(problem, engine), *prior_draws(problem, count, rng), 0.0)
+
+
+def prior_draws(problem: Problem, count: int, rng: np.random.Generator) -> tuple[Nodes, Array]:
+    """Draws, and about each the covariance [count, parameters, parameters] of the prior's linearised normal scores."""
+    prior = problem.ordered_prior
+    if isinstance(prior, SamplePrior) and len(prior.values) <= HYPOTHESES:
+        raise InputError(
+            f"The prior lists only {len(prior.values)} values, but Laplace's approximation needs a continuous one. "
+            "Give distributions or more samples, or use Fisher('d', average=True)."
+        )
+    smooth = ContinuousPrior(prior.names, prior.as_components())
+    labels, normals = smooth.draw_normals(count, rng)
+    roots = smooth.jacobian(labels, normals)
+    return Nodes(smooth.transform(labels, normals), np.full(count, 1 / count)), roots @ roots.mT
+
+
+def _typical(problem: Problem, engine: str) -> tuple[Simulator, Mask]:
+    typical = subjects_of(problem).typical if problem.is_population else problem
+    return Simulator(typical, engine), unknown_parameters(problem.ordered_prior)
+
+
+def _target_slopes(simulator: Simulator, unknown: Mask, nodes: Nodes) -> Array:
+    """[points, targets, unknown]; NaN where the model fails."""
+    slopes = target_jacobian(simulator, nodes.values, strict=len(nodes.masses) == 1)[:, :, unknown]
+    slopes = slopes if simulator.problem.targets else slopes[:, unknown]
+    if nodes.masses @ ~(sound := np.isfinite(slopes).all(axis=(1, 2))) > TOLERATED_MASS:
+        target_jacobian(simulator, nodes.values)  # raises, with the cause
+    check_independent(slopes[sound] * simulator.scales[unknown])
+    return np.where(np.expand_dims(sound, (1, 2)), slopes, np.nan)
+
+
+def _gain(simulator: Simulator, unknown: Mask, nodes: Nodes, spread: Array, earlier: Array | float) -> MatrixCriterion:
+    """Half of ln det V before the readings, less that after them, where the prior has the covariances `spread`."""
+    steps, targets = simulator.scales[unknown], _target_slopes(simulator, unknown, nodes)
+    scaling = np.outer(steps, steps)
+    base = np.linalg.inv(spread[:, unknown][:, :, unknown] / scaling + 1e-12 * np.eye(len(steps))) / scaling + earlier
+    before = MatrixCriterion(nodes, "d", base, targets, steps, factor=0.5).values(np.zeros(base.shape))
+    return MatrixCriterion(nodes, "d", base, targets, steps, -before, 0.5)
