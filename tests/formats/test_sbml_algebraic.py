@@ -59,3 +59,19 @@ def test_an_event_watches_and_reads_the_solution(tmp_path):
 def test_rules_that_determine_nothing_or_too_little_are_refused(tmp_path, parts, message):
     with pytest.raises(pyoed.InputError, match=message):
         pyoed.read_sbml(write(tmp_path, *DECAY, *parts))
+
+
+def test_petab_conditions_and_perturbations_reach_a_rule_but_not_its_id(tmp_path):
+    from petab_writer import TANK, write_petab
+
+    model = (*TANK, parameter("z"), parameter("c", 4), algebraic("z * exp(z) - c * k * feed * S"))
+    observable = "observableId observableFormula noiseFormula | y z 0.5"
+    study = pyoed.read_petab(write_petab(tmp_path, 1, model, observable=observable))
+    problem = study.plan({"k": 0.5}, 2, times=[2], conditions="b", perturb={"c": 0.2})
+    design = pyoed.even_design(problem)
+    found = pyoed.simulate(problem, design, {"k": 0.5}, noise=False)["value"]
+    assert_allclose(found, special.lambertw(np.array([4, 0.8]) * (4 - 1 / np.e)).real, rtol=1e-5)
+    with pytest.raises(pyoed.InputError, match="'z' cannot be perturbed: an algebraic rule"):
+        study.plan({"k": 0.5}, 2, perturb={"z": 0.2})
+    with pytest.raises(pyoed.InputError, match="'z' is computed by a rule"):
+        pyoed.read_petab(write_petab(tmp_path, 1, model, condition="conditionId z | a 1 | b 2"))

@@ -107,7 +107,7 @@ class Assembly:
         return cases(((each, self.among(own, control)) for each, own in groups.items() if each != usual), usual)
 
     def _read_later(self) -> set[str]:
-        """The ids that conditions of version 2 read after the first step, directly or through assignment rules.
+        """The ids that conditions of version 2 read after the first step, directly or through rules.
 
         A condition must see their values from just before it acts, so they have to be states.
         """
@@ -121,7 +121,7 @@ class Assembly:
         while waiting:
             new = ids_of(waiting.pop()) - found
             found |= new
-            waiting += [self._file.assignments[name] for name in new if name in self._file.assignments]
+            waiting += self._file.definitions(new)
         return found
 
     def _is_state(self, name: str, table: list[list[Formula | None]]) -> bool:

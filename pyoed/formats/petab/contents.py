@@ -196,7 +196,7 @@ def _with_parameters(model: Network, parameters: dict[str, Parameter], files: Fi
             with row.blamed("modelEntityId"):
                 aliases[name] = model.find(row["modelEntityId"])
     for name, parameter in parameters.items():
-        if aliases.get(name, name) in model.assignments:
+        if model.is_computed(aliases.get(name, name)):
             raise InputError(f"{parameter.place}: {name!r} is computed by a rule of the model. Remove the row.")
         if name in aliases:
             initials[aliases[name]] = symbol(name)

@@ -342,7 +342,7 @@ def _variable(contents: Contents, name: str) -> str:
     """The model's id for a name that the user wants varied. One that no PEtab condition may set is refused."""
     if name in contents.parameters:
         raise InputError(f"{name!r} is in the parameter table, so no condition can vary it. Move it to the conditions.")
-    if (own := contents.conditions.id_of(name)) in contents.network.assignments:
+    if contents.network.is_computed(own := contents.conditions.id_of(name)):
         inputs = dict.fromkeys(target for cells in contents.conditions.texts.values() for target in cells)
         raise InputError(f"{name!r} is computed by a rule of the model. The conditions set: {listed(inputs)}.")
     is_mapped = name != own and "." not in name and not contents.network.knows(name)

@@ -123,7 +123,7 @@ class Conditions:
             own, formula = self.id_of(target), self._vocabulary.read(row[heading])
         if target in self._parameters:
             raise row.refusal(f"{target!r} is set both here and in the parameter table. Keep one.")
-        if own in self._vocabulary.network.assignments:
+        if self._vocabulary.network.is_computed(own):
             raise row.refusal(f"{target!r} is computed by a rule of the model, so it cannot be set. Remove one.")
         if own in settings:
             raise row.refusal(f"the condition {name!r} sets {target!r} twice. Keep one.")

@@ -58,7 +58,7 @@ def rates(contents: Contents) -> list[str]:
     waiting += [symbol(reaction) + share for changes in network.changes.values() for reaction, share in changes]
     while waiting:
         used |= (new := ids_of(waiting.pop()) - used)
-        waiting += [network.assignments[name] for name in new if name in network.assignments]
+        waiting += network.definitions(new)
     cells = [pair for settings in contents.conditions.settings.values() for pair in settings.items()]
     estimated = {*contents.estimated, *(name for name, formula in cells if number_of(formula) is None)}
     inputs = {name for name, _ in cells}
@@ -93,6 +93,8 @@ def _obstacles(contents: Contents) -> dict[str, str]:
         place = place_of(network, name, changed)
         if quantity.kind in ("compartment", "speciesReference") or name.startswith(FACTOR):
             found[name] = "it is neither a rate nor an initial amount. Name one of those."
+        elif name in network.algebraic:
+            found[name] = "an algebraic rule determines it. Name a rate or a species in that rule."
         elif place is Place.USES and name not in used:
             found[name] = "the model's equations do not use it. Name a rate or a species."
         elif place is Place.START and (name in contents.parameters or name in mapped.values()):
@@ -243,4 +245,5 @@ def _substituted(network: Network, values: Mapping[str, Formula]) -> Network:
         for name, pairs in network.changes.items()
     }
     assignments, rules, initials = map(within, (network.assignments, network.rates, network.initials))
-    return replace(network, assignments=assignments, rates=rules, initials=initials, changes=changes, events=events)
+    found = replace(network, assignments=assignments, rates=rules, initials=initials, changes=changes, events=events)
+    return replace(found, residuals=tuple(within(network.algebraic).items()))

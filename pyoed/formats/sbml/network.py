@@ -1,6 +1,6 @@
 """What an SBML file says, as plain data."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, TypeAlias
@@ -95,6 +95,10 @@ class Network:
     def is_computed(self, name: str) -> bool:
         """Whether a rule or a kinetic law gives the id's value at all times."""
         return name in self.assignments or name in self.algebraic
+
+    def definitions(self, names: Iterable[str]) -> list[Formula]:
+        """The formulas of those of the ids that are computed: assignments, and the residuals of algebraic rules."""
+        return [group[name] for name in names for group in (self.assignments, self.algebraic) if name in group]
 
     def label(self, name: str) -> str:
         return f"the {self.quantities[name].kind} {name!r}"
