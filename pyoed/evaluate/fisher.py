@@ -29,6 +29,9 @@ _LOST = 1e-14  # and one that is lost in their rounding
 class FisherMatrix(pd.DataFrame):
     """A DataFrame of parameters by parameters, with the errors that it implies as properties."""
 
+    _metadata = ["_replicates"]
+    _replicates: Array | None = None  # independent estimates, where the matrix comes from simulated subjects
+
     def _split(self) -> tuple[Array, Array, Array]:
         """The inverse on the identifiable subspace; the null directions as rows; and the scales `diag(F)**-0.5`."""
         matrix = self.to_numpy()
@@ -52,6 +55,26 @@ class FisherMatrix(pd.DataFrame):
         return pd.Series(np.sqrt(np.diag(self.covariance)), index=self.index, name="standard error")
 
     @property
+    def monte_carlo_errors(self) -> pd.Series:
+        """The standard error of each of the `standard_errors`, by the delta method. Zero unless the method is exact."""
+        inverse = self._split()[0]
+        with np.errstate(invalid="ignore", divide="ignore"):
+            errors = self._spread(inverse[:, :, None] * inverse[:, None]) / (2 * self.standard_errors)
+        return errors.fillna(0).rename("Monte Carlo error")
+
+    @property
+    def log_det_error(self) -> float:
+        """The Monte Carlo standard error of ln det. Zero unless the method is exact."""
+        return float(self._spread(self._split()[0][None])[0])
+
+    def _spread(self, gradients: Array) -> Array:
+        """The standard error of functions of the matrix that have these `gradients` [functions, size, size]."""
+        if self._replicates is None:
+            return np.zeros(len(gradients))
+        terms = np.einsum("fij,rij->rf", gradients, self._replicates)
+        return terms.std(axis=0, ddof=1) / np.sqrt(len(terms))
+
+    @property
     def correlations(self) -> pd.DataFrame:
         return self.covariance / np.outer(self.standard_errors, self.standard_errors)
 
@@ -71,6 +94,7 @@ def fisher_information(
     *,
     engine: str = "auto",
     method: str = "first-order",
+    seed: int = 0,
 ) -> FisherMatrix:
     """The design's Fisher matrix at `parameters`, by default the problem's reference.
 
@@ -79,13 +103,15 @@ def fisher_information(
 
     Args:
         method: for a population. "first-order" is the block-diagonal matrix of the model linearised in the random
-            effects. Its rows are the model's parameters, so standard deviations and not variances.
+            effects. Its rows are the model's parameters, so standard deviations and not variances. "exact" is the
+            covariance of the scores of subjects that are simulated from `seed`. It takes some seconds, and has
+            `monte_carlo_errors` and a `log_det_error`.
     """
     as_method(method)
     problem = as_problem(problem) if as_problem(problem).is_population else problem.single()
     point = problem.reference_point if parameters is None else problem.parameter_vector("parameters", parameters)
     if problem.is_population:
-        matrix, notes = _of_population(problem, design, point, engine, method)
+        matrix, notes = of_population(problem, design, point, engine, method, seed)
     else:
         matrix, notes = _of_alike_runs(problem, design, point, engine)
     for note in [*notes, *(reference_notes(problem) if parameters is None else ())]:
@@ -93,19 +119,22 @@ def fisher_information(
     return matrix
 
 
-def _of_population(
-    problem: Problem, design: Design | Result, point: Array, engine: str, method: str
+def of_population(
+    problem: Problem, design: Design | Result, point: Array, engine: str, method: str, seed: int = 0
 ) -> tuple[FisherMatrix, list[str]]:
+    """A population's Fisher matrix at `point`, and what a user should be warned of."""
     from pyoed.population.methods import method_named  # numba loads with the first simulation
 
     if point is not problem.reference_point:
         problem.effects.check(point, problem.prior_nodes)
-    information = method_named(method)(problem, engine, point[None])
+    information = method_named(method)(problem, engine, point[None], seed)
     found = information.of_design(problem.single_layout(design), problem.repeats_of(design))
     names, notes = names_of(problem, information.unknown), list(found.notes)
     if lost := confounding(found.values[0], names):
         notes.append(f"The design {lost}. {REMEDY}")
-    return FisherMatrix(found.values[0], index=names, columns=names), notes
+    matrix = FisherMatrix(found.values[0], index=names, columns=names)
+    matrix._replicates = None if found.replicates is None else found.replicates[:, 0]
+    return matrix, notes
 
 
 def _of_alike_runs(

@@ -27,6 +27,7 @@ class Matrices(NamedTuple):
 
     values: Array  # [points, unknown, unknown]
     notes: Sequence[str] = ()
+    replicates: Array | None = None  # [replicates, points, unknown, unknown]: independent, with the mean `values`
 
 
 class Information(ABC):
