@@ -48,6 +48,8 @@ from pyoed.released import register_moved_modules
 from pyoed.report.page import report
 from pyoed.search.optimize import optimize
 from pyoed.utilities.base import Utility
+from pyoed.utilities.decision import Decision
+from pyoed.utilities.variance import Variance
 from pyoed.version import __version__
 from pyoed.workflow.study import read_petab
 
@@ -57,6 +59,7 @@ __all__ = [
     "Area",
     "Constraint",
     "Control",
+    "Decision",
     "Design",
     "Dose",
     "EIG",
@@ -93,6 +96,7 @@ __all__ = [
     "Tilt",
     "Utility",
     "Value",
+    "Variance",
     "__version__",
     "budget_curve",
     "compare",

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pyoed.checks import as_mapping
+from pyoed.engines.selection import get_engine
 from pyoed.errors import PyOEDWarning
 from pyoed.evaluate.even import even_design
 from pyoed.evaluate.gain import gain_until
@@ -21,8 +22,9 @@ from pyoed.problem.problem import Problem, as_problem
 from pyoed.problem.result import Result, stop_note
 from pyoed.problem.status import Status
 from pyoed.simulation.stage_spec import stage_refusal
-from pyoed.utilities.base import Utility
-from pyoed.utilities.selection import as_goal, name_of
+from pyoed.utilities.base import Context, Utility
+from pyoed.utilities.risk import RiskUtility
+from pyoed.utilities.selection import as_goal, name_of, utility_for
 
 _ALL = ("eig", "tilt", "inst", "linearised", "a", "d", "e")
 
@@ -44,7 +46,8 @@ def compare(
     Args:
         designs: by name, or a list. They need not be feasible.
         criteria: by default all that have a meaning for the problem. "eig" brings `eig_stderr`, and
-            uses the same parameter draws for every design.
+            uses the same parameter draws for every design. So do "variance" and a `Decision`, which have to be
+            asked for. Smaller is better for "a" and "variance".
         even: add `even_design(problem)` as the row "even".
         precision: as in `information_gain`.
         time_limit: in seconds, shared among the designs. It and Ctrl-C give rougher gains and NaN for what was not
@@ -64,6 +67,7 @@ def compare(
         else:
             column = _unused(name_of(criterion), blank)
             blank[column], scored[column] = np.nan, criterion
+            blank |= {f"{column}_stderr": np.nan} if isinstance(criterion, RiskUtility) else {}
     rows, notes, cut = {name: dict(blank) for name in named}, [], False
     with limited(time_limit) as deadline:
         for place, (name, design) in enumerate(named.items()):
@@ -79,6 +83,13 @@ def compare(
             for column, criterion in sorted(scored.items(), key=lambda item: not isinstance(item[1], Fisher)):
                 for name, design in named.items():
                     deadline.check()
+                    if isinstance(criterion, RiskUtility):
+                        own, share = as_problem(problem, design), deadline.share(min(2 / len(named) / len(scored), 1))
+                        utility = utility_for(criterion, Context(own, get_engine(engine).name, seed, None, share))
+                        found = utility.estimate(own.layout(design))
+                        rows[name] |= {column: found.value, f"{column}_stderr": found.stderr}
+                        notes += [f"For {name!r}: {note}" for note in found.warnings]
+                        continue
                     with CutShort(deadline):
                         rows[name][column] = score(problem, design, criterion, engine=engine)
         except Stopped:

@@ -62,6 +62,7 @@ class LaplaceGain(DrawObjective[_Grid]):
     """The Laplace gain, with the noise multiplied by `inflation`. The `deadline` can interrupt its Jacobians."""
 
     shortlist = 1
+    ridge = 1.0  # the root of the prior's precision
 
     def __init__(
         self, simulator: Simulator, solvable: Array, at: Linearisation, deadline: Deadline, inflation: float = 1.0
@@ -87,6 +88,22 @@ class LaplaceGain(DrawObjective[_Grid]):
         found = self._jacobian(controls, self.times, self.deadline)
         return found and _Grid(np.ascontiguousarray(found.values.transpose(3, 0, 1, 2)), found.source)
 
+    def _factor(self, jacobian: Array) -> Array:
+        """The triangular R with `R'R = I + J'J` for each draw, by QR. The product would lose the I to rounding."""
+        count, _, size = jacobian.shape
+        stacked = np.concatenate([jacobian, np.broadcast_to(self.ridge * np.eye(size), (count, size, size))], axis=1)
+        return np.asarray(np.linalg.qr(stacked, mode="r"))
+
+    def _derivative(self, jacobian: Array, factor: Array) -> Array:
+        """Of `_gain` in the `jacobian` [draws, rows, directions]."""
+        inverse = np.linalg.inv(factor)[:, :, self.nuisances :]
+        return np.asarray(jacobian @ inverse @ inverse.transpose(0, 2, 1) / len(self.nodes))
+
+    def _channel_gains(self, white: Array, inverse: Array) -> Array:
+        """By the matrix determinant lemma, from J R⁻¹ [draws, candidates, directions] and R⁻¹."""
+        nuisance, wanted = (np.einsum("pcd,pcd->pc", part, part) for part in np.split(white, [self.nuisances], axis=2))
+        return np.asarray(np.log1p(wanted / (1 + nuisance)).mean(axis=0) / 2)
+
     def _gain(self, factor: Array) -> float:
         """The mean over draws of `sum(ln |R[i, i]|)` for the triangular `factor` R, past the nuisance directions."""
         return float(np.log(np.abs(np.einsum("pii->pi", factor)[:, self.nuisances :])).sum(axis=1).mean())
@@ -94,25 +111,23 @@ class LaplaceGain(DrawObjective[_Grid]):
     def value(self, controls: Array, schedule: Schedule) -> float:
         _, times, channels = self.rows(schedule)
         grid = self.grid(controls)
-        return -np.inf if grid is None else self._gain(_factor(grid.jacobian[:, times, channels]))
+        return -np.inf if grid is None else self._gain(self._factor(grid.jacobian[:, times, channels]))
 
     def value_once(self, controls: Array, schedule: Schedule) -> float:
         if self.has_grid(controls):
             return self.value(controls, schedule)
         times, rows = self.own_times(schedule)
         found = self._jacobian(controls, times, Deadline())
-        return -np.inf if found is None else self._gain(_factor(found.values[rows].transpose(2, 0, 1)))
+        return -np.inf if found is None else self._gain(self._factor(found.values[rows].transpose(2, 0, 1)))
 
     def marginal_gains(self, controls: Array, schedule: Schedule, slot: int) -> Array:
-        """Each candidate's gain [time, sensor] by the matrix determinant lemma; exact for a sensor with one output."""
+        """Each candidate's gain [time, sensor]; exact for a sensor with one output."""
         if (grid := self.grid(controls)) is None:
             return np.zeros(self.rules.allowed.shape)
         _, times, channels = self.rows(schedule, slot)
-        jacobian, split = grid.jacobian, self.nuisances
-        flat = jacobian.reshape(len(jacobian), -1, jacobian.shape[3])
-        white = flat @ np.linalg.inv(_factor(jacobian[:, times, channels]))
-        nuisance, wanted = (np.einsum("pcd,pcd->pc", part, part) for part in (white[..., :split], white[..., split:]))
-        gains = np.log1p(wanted / (1 + nuisance)).mean(axis=0).reshape(jacobian.shape[1:3]) / 2
+        jacobian, inverse = grid.jacobian, np.linalg.inv(self._factor(grid.jacobian[:, times, channels]))
+        white = jacobian.reshape(len(jacobian), -1, jacobian.shape[3]) @ inverse
+        gains = self._channel_gains(white, inverse).reshape(jacobian.shape[1:3])
         return np.add.reduceat(gains, [own[0] for own in self.channels], axis=1)
 
     def control_objective(self, controls: Array, schedule: Schedule) -> ValueAndGradient | None:
@@ -121,18 +136,10 @@ class LaplaceGain(DrawObjective[_Grid]):
 
         def of_rows(rows: Array) -> tuple[float, Array]:
             jacobian = rows.reshape(len(rows), len(self.nodes), -1).transpose(1, 0, 2)
-            factor = _factor(jacobian)
-            inverse = np.linalg.inv(factor)[:, :, self.nuisances :]
-            derivative = jacobian @ inverse @ inverse.transpose(0, 2, 1) / len(self.nodes)
+            factor = self._factor(jacobian)
+            derivative = self._derivative(jacobian, factor)
             self.deadline.check()
             return self._gain(factor), derivative.transpose(1, 0, 2).reshape(rows.shape)
 
         batch_at = partial(self.simulator.tangent_batch, self.nodes[grid.source], self.directions[grid.source])
         return self.through_adjoint(schedule, batch_at, of_rows, len(self.noise.sensor))
-
-
-def _factor(jacobian: Array) -> Array:
-    """The triangular R with `R'R = I + J'J` for each draw, by QR. The product itself would lose the I to rounding."""
-    count, _, size = jacobian.shape
-    stacked = np.concatenate([jacobian, np.broadcast_to(np.eye(size), (count, size, size))], axis=1)
-    return np.asarray(np.linalg.qr(stacked, mode="r"))

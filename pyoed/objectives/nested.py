@@ -16,6 +16,8 @@ from pyoed.estimators.kernels.pairwise import LikelihoodTable, density_terms
 from pyoed.objectives.base import ValueAndGradient
 from pyoed.objectives.draws import DrawObjective, Imputed, antithetic_uniforms, ordered_draws
 from pyoed.objectives.schedule import Schedule
+from pyoed.objectives.stabilising import DISTANCE_UNIT, StabilisingTransform
+from pyoed.probability.nodes import Nodes
 from pyoed.probability.noise import Noise
 from pyoed.probability.random_numbers import generator, pick
 from pyoed.simulation.simulator import Simulator
@@ -24,21 +26,27 @@ _RANKING_EXPERIMENTS = 256  # simulated experiments that rank the candidates, be
 
 
 class NestedGain(DrawObjective["_Grid"]):
-    """The gain over `experiments` simulated from `draws` of the prior, on the random `stream` (seed, purpose)."""
+    """The gain over `experiments` simulated from `draws` of the prior, on the random `stream` (seed, purpose).
+
+    A subclass may average another function of the posterior, and pick the truths by other `chances` than the masses.
+    """
 
     def __init__(
         self,
         simulator: Simulator,
         solvable: Array,
-        draws: int,
+        draws: int | Nodes,
         experiments: int,
         stream: tuple[int, int],
         tolerance: float,
+        chances: Array | None = None,
     ) -> None:
         rng, self._stream = generator(*stream), stream
-        super().__init__(simulator, solvable, ordered_draws(simulator, draws, rng), tolerance)
+        nodes = draws if isinstance(draws, Nodes) else ordered_draws(simulator, draws, rng)
+        super().__init__(simulator, solvable, nodes, tolerance)
+        chances = self.masses if chances is None else chances
         pairs = experiments // 2  # each truth is read twice, with opposite noise
-        self.truths = np.repeat(pick(self.masses, (np.arange(pairs) + rng.random()) / pairs), 2).astype(np.int64)
+        self.truths = np.repeat(pick(chances, (np.arange(pairs) + rng.random()) / pairs), 2).astype(np.int64)
         self._ranking = np.arange(0, pairs, max(pairs // _RANKING_EXPERIMENTS, 1)) * 2
         self._subsample = (self._ranking[:, None] + np.arange(2)).ravel()
         self._noises = self._sampled_together()
@@ -85,22 +93,35 @@ class NestedGain(DrawObjective["_Grid"]):
             values[:, row] = known[key][which]
         return LikelihoodTable(self.noise.take(channels), grid.readings[times, channels], self.masses), values
 
+    def _utilities(
+        self, table: LikelihoodTable, values: Array, which: Indices | slice, gradient: bool = False
+    ) -> tuple[Array, Array, Array]:
+        """What is averaged, for the experiments `which`; as `kl_divergences` gives it."""
+        return kl_divergences(table, values, gradient)
+
+    def _total(self, mean: float) -> tuple[float, float]:
+        """The value from the mean of the `_utilities`, and its derivative in that."""
+        return mean, 1.0
+
+    def _value(self, table: LikelihoodTable, values: Array) -> float:
+        return self._total(float(self._utilities(table, values, slice(None))[0].mean()))[0]
+
     def value(self, controls: Array, schedule: Schedule) -> float:
         grid = self.grid(controls)
-        return float(kl_divergences(*self._experiments(grid, schedule, slice(None)))[0].mean()) if grid else -np.inf
+        return self._value(*self._experiments(grid, schedule, slice(None))) if grid else -np.inf
 
     def may_beat(self, controls: Array, schedule: Schedule, trial: Schedule) -> bool:
         """False if, on a subsample of the experiments, the trial trails by more than a standard error."""
         grid = self.grid(controls)
         if len(self.truths) < 4 * len(self._subsample) or grid is None:
             return True
+
+        def utilities(each: Schedule) -> Array:
+            return self._utilities(*self._experiments(grid, each, self._subsample), self._subsample)[0]
+
         if (incumbent := grid.incumbent)[0] != schedule:
-            incumbent = grid.incumbent = (
-                schedule,
-                kl_divergences(*self._experiments(grid, schedule, self._subsample))[0],
-            )
-        leads = kl_divergences(*self._experiments(grid, trial, self._subsample))[0] - incumbent[1]
-        pairs = leads.reshape(-1, 2).mean(axis=1)
+            incumbent = grid.incumbent = (schedule, utilities(schedule))
+        pairs = (utilities(trial) - incumbent[1]).reshape(-1, 2).mean(axis=1) * self._total(incumbent[1].mean())[1]
         return bool(pairs.mean() + pairs.std() / np.sqrt(len(pairs)) > self.tolerance / 10)
 
     def value_once(self, controls: Array, schedule: Schedule) -> float:
@@ -114,7 +135,7 @@ class NestedGain(DrawObjective["_Grid"]):
         rows = found.values[row, channels]
         places = zip(slots, channels, row, strict=True)
         values = np.stack([self._observe(slot, channel, found.values[at]) for slot, channel, at in places], axis=1)
-        return float(kl_divergences(LikelihoodTable(self.noise.take(channels), rows, self.masses), values)[0].mean())
+        return self._value(LikelihoodTable(self.noise.take(channels), rows, self.masses), values)
 
     def marginal_gains(self, controls: Array, schedule: Schedule, slot: int) -> Array:
         grid, ranking = self.grid(controls), self._ranking
@@ -139,10 +160,11 @@ class NestedGain(DrawObjective["_Grid"]):
         def of_rows(rows: Array) -> tuple[float, Array]:
             true = rows.T[self.truths]
             table, values = LikelihoodTable(noise, rows, self.masses, ramps), noise.values(true, residuals)
-            gains, d_values, d_rows = kl_divergences(table, values, gradient=True)
+            gains, d_values, d_rows = self._utilities(table, values, slice(None), gradient=True)
             by_truth = noise.values_pullback(true, residuals, d_values)
             d_rows[:, self.truths[starts]] += np.add.reduceat(by_truth, starts).T
-            return gains.mean(), d_rows
+            value, slope = self._total(gains.mean())
+            return value, slope * d_rows
 
         return self.through_adjoint(schedule, partial(self.simulator.batch, self.nodes[grid.source]), of_rows)
 
@@ -165,6 +187,12 @@ class _Grid:
     @cached_property
     def terms(self) -> Array:
         return density_terms(self._noise, self.readings.transpose(2, 1, 0).reshape(-1, len(self.readings)))
+
+    @cached_property
+    def stabilised(self) -> Array:
+        """The readings [draws, times * channels] in units of their noise, about their means."""
+        z = StabilisingTransform(self._noise, self.readings)(self.readings)[0].reshape(-1, self.readings.shape[2]).T
+        return np.asarray((z - z.mean(axis=0)) / DISTANCE_UNIT)
 
     @cached_property
     def at_truths(self) -> Array:

@@ -12,13 +12,15 @@ from pyoed.engines.selection import get_engine
 from pyoed.errors import InputError, PyOEDWarning
 from pyoed.numerics.deadline import limited
 from pyoed.numerics.executors import as_executor
-from pyoed.problem.criteria import EIG
+from pyoed.problem.criteria import EIG, Criterion, Inst, Linearised, Tilt
 from pyoed.problem.problem import Problem, as_problem
 from pyoed.problem.result import Result
 from pyoed.problem.status import Status
 from pyoed.progress import progress_bar
 from pyoed.search.optimize import search
-from pyoed.utilities.base import Context
+from pyoed.utilities.base import Context, Utility
+from pyoed.utilities.decision import Decision
+from pyoed.utilities.selection import as_goal, name_of, utility_for
 
 _DEFAULT_POINTS = 6
 
@@ -27,6 +29,7 @@ def budget_curve(
     problem: Problem,
     budgets: Sequence[float] | None = None,
     *,
+    criterion: str | Criterion | Utility = "eig",
     starts: int | None = 4,
     seed: int = 0,
     engine: str = "auto",
@@ -34,16 +37,16 @@ def budget_curve(
     executor: Executor | None = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:
-    """The best information gain found at each budget, by default a few up to the problem's own.
+    """The best value of the `criterion` found at each budget, by default a few up to the problem's own.
 
-    The rows are indexed by `budget`; the columns are `eig`, `stderr`, `readings`, and `marginal`, the gain
-    for each unit of budget since the row before. `table.attrs["results"]` holds each budget's `Result`.
+    The rows are indexed by `budget`; the columns are the criterion's name, `stderr`, `readings`, and `marginal`, the
+    improvement for each unit of budget since the row before. `table.attrs["results"]` holds each budget's `Result`.
     Each search also starts from the design of the budget before.
 
     The searches share `time_limit`, in seconds. The limit or Ctrl-C gives the rows so far, with a warning;
     `table.attrs["status"]` and each result's status say so too.
     """
-    rules = as_problem(problem).schedule_rules
+    rules, goal = as_problem(problem).schedule_rules, as_goal(criterion)
     if budgets is None:
         unit, entry = rules.costs[rules.allowed.any(axis=0)].min(), rules.counts(rules.needed) @ rules.costs
         cheapest = np.minimum.reduceat(np.where(rules.allowed, rules.costs, np.inf).min(axis=1), rules.starts[:-1])
@@ -59,7 +62,7 @@ def budget_curve(
     with limited(time_limit) as deadline, progress_bar("Budgets", len(variants), progress) as bar:
         for done, variant in enumerate(variants):
             share = deadline.share(levels[done] / sum(levels[done:]))
-            results.append(search(Context(variant, engine, seed, pool, share, starts), EIG(), results[-1:]))
+            results.append(search(Context(variant, engine, seed, pool, share, starts), goal, results[-1:]))
             bar.update()
             if deadline.stopped:
                 break
@@ -70,8 +73,11 @@ def budget_curve(
         warnings.warn(text, PyOEDWarning, stacklevel=2)
     index = pd.Index(levels[: len(results)], name="budget")
     rows = [(result.value, result.stderr, len(result.design.schedule)) for result in results]
-    table = pd.DataFrame(rows, index=index, columns=["eig", "stderr", "readings"])
-    table["marginal"] = np.diff(table["eig"], prepend=0) / np.diff(index, prepend=0)
+    table = pd.DataFrame(rows, index=index, columns=[name := name_of(goal), "stderr", "readings"])
+    is_maximised = utility_for(goal, Context(problem, engine, seed)).maximise
+    is_gain = isinstance(goal, EIG | Inst | Tilt | Linearised | Decision)
+    unread = 0 if is_gain else results[0].diagnostics.get("variance now", np.nan)  # the value of no readings
+    table["marginal"] = (1 if is_maximised else -1) * np.diff(table[name], prepend=unread) / np.diff(index, prepend=0)
     table.attrs["results"] = dict(zip(index, results, strict=True))
     table.attrs["status"] = status
     return table

@@ -11,7 +11,7 @@ from pyoed.arrays import Array
 from pyoed.checks import as_count
 from pyoed.errors import InputError
 from pyoed.evaluate.gain import information_gain
-from pyoed.plot.canvas import BLUE, COLOURS, as_table, legend, panels
+from pyoed.plot.canvas import BLUE, COLOURS, GREY, as_table, legend, panels
 from pyoed.plot.timeline import places, stack
 from pyoed.problem.design import Design
 from pyoed.problem.problem import Problem, as_design, as_problem
@@ -21,6 +21,11 @@ from pyoed.problem.time_tolerance import time_tolerance
 from pyoed.progress import progress_bar
 
 _GAIN = "expected information gain (nats)"
+_LABELS = {
+    "eig": _GAIN,
+    "variance": "expected posterior variance",
+    "decision": "expected payoff gained",
+}
 
 
 def information(
@@ -89,15 +94,26 @@ def _until(design: Design, time: float, start: float) -> Design:
 
 
 def budget(table: pd.DataFrame, *, ax: Any = None) -> Any:
-    """The best information gain against the budget, from `budget_curve`, with bars of two standard errors."""
+    """The criterion's best value against the budget, from `budget_curve`, with bars of two standard errors."""
     from matplotlib.ticker import MaxNLocator
 
     rows = table.reset_index() if isinstance(table, pd.DataFrame) and "budget" not in table else table
-    rows = as_table(rows, ["budget", "eig", "stderr"], "pyoed.budget_curve").sort_values("budget")
+    columns = list(rows.columns) if isinstance(rows, pd.DataFrame) else []
+    name = columns[columns.index("stderr") - 1] if "stderr" in columns and "eig" not in columns else "eig"
+    rows = as_table(rows, ["budget", name, "stderr"], "pyoed.budget_curve").sort_values("budget")
     (ax,) = panels(ax, 1, size=(6, 3))
-    ax.errorbar(rows["budget"], rows["eig"], 2 * rows["stderr"], color=BLUE, marker="o", ms=4, capsize=2)
+    ax.errorbar(rows["budget"], rows[name], 2 * rows["stderr"], color=BLUE, marker="o", ms=4, capsize=2)
     ax.update_datalim([(0, 0)])
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
-    ax.set(xlabel="budget", ylabel=_GAIN, xlim=(0, None), ylim=(0, None))
+    results = list(table.attrs.get("results", {}).values())
+    if results and (perfect := results[-1].diagnostics.get("perfect information")):
+        legend(ax, {"perfect information": ax.axhline(perfect, color=GREY, ls="--")})
+    label = _LABELS.get(str(name).partition("(")[0], name)
+    ax.set(
+        xlabel="budget",
+        ylabel=label,
+        xlim=(0, None),
+        ylim=(0 if rows[name].min() >= 0 or name == "eig" else None, None),
+    )
     ax.grid(alpha=0.25)
     return ax

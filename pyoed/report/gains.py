@@ -16,11 +16,14 @@ from pyoed.problem.design import Design
 from pyoed.problem.problem import Problem
 from pyoed.problem.result import Result, stop_note
 from pyoed.report.markup import Markup, bar, joined, number, table, tag
+from pyoed.utilities.variance import Variance
 
 _MEANINGS = {
     "a": "the sum of the estimates' variances (A-optimality); smaller is better",
     "d": "the log determinant of the Fisher matrix (D-optimality); larger is better",
     "e": "the least eigenvalue of the Fisher matrix (E-optimality); larger is better",
+    "variance": "the sum of the variances that are expected to remain; smaller is better",
+    "decision": "the payoff that is gained, on average, by deciding after the readings; larger is better",
 }
 _OURS, _EVEN = "This design", "Even spacing"
 
@@ -84,12 +87,13 @@ def measure(
     return Comparison(gains, scores, label, problem.violations(designs[_EVEN]) if is_compared else [])
 
 
-def _criterion(label: str) -> Criterion | None:
+def _criterion(label: str) -> Criterion | Variance | None:
     """The criterion behind a result's label, unless it is the gain, or has options that the label does not hold."""
     name, _, options = label.partition("(")
     with suppress(ValueError, SyntaxError, TypeError):
         pairs = (option.split("=") for option in options.removesuffix(")").split(", ") if option)
-        criterion = as_criterion(name).replace(**{key: ast.literal_eval(value) for key, value in pairs})
+        arguments = {key: ast.literal_eval(value) for key, value in pairs}
+        criterion = Variance(**arguments) if name == "variance" else as_criterion(name).replace(**arguments)
         return None if name == "eig" else criterion
     return None
 
@@ -114,6 +118,8 @@ def section(problem: Problem, comparison: Comparison) -> Markup:
             [name, number(value, 4) if math.isfinite(value) else "none"] for name, value in comparison.scores.items()
         ]
         parts.append(table(["", comparison.criterion], rows, "scores"))
+        if comparison.gains and comparison.criterion.startswith(("variance", "decision")):
+            parts.append(tag("p", "The design was chosen for this criterion, and not for the gain in nats."))
     if _EVEN in comparison.gains or _EVEN in comparison.scores:
         text = "Even spacing spends the same budget on the sensors in turn, at evenly spaced times"
         text += ", with each input in the middle of its range." if problem.model.controls else "."

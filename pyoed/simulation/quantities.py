@@ -20,15 +20,15 @@ def quantity_names(problem: Problem) -> list[str]:
 
 
 class Quantities:
-    """Some of `quantity_names`, by default all, each times its factor. Without `strict`, a failure gives NaN or inf."""
+    """Some of `quantity_names`, by default all. Without `strict`, a failure gives NaN or inf."""
 
-    def __init__(self, simulator: Simulator, names: Sequence[str] | None = None, factors: Array | None = None) -> None:
+    def __init__(self, simulator: Simulator, names: Sequence[str] | None = None) -> None:
         problem, offered = simulator.problem, quantity_names(simulator.problem)
         self.simulator, self.names = simulator, offered if names is None else list(names)
         for name in (name for name in self.names if name not in offered):
             raise InputError(unknown("parameter or target", name, offered))
         places = {name: place for place, name in enumerate([*problem.model.parameters, *problem.targets])}
-        self._columns, self.factors = [places[name] for name in self.names], 1.0 if factors is None else factors
+        self._columns = [places[name] for name in self.names]
         self._has_targets = any(name in problem.targets for name in self.names)
 
     def at_tolerance(self, rtol: float) -> Self:
@@ -40,14 +40,14 @@ class Quantities:
         """[count, names] at `nodes` [count, parameters]."""
         if self._has_targets:
             nodes = np.hstack([nodes, target_values(self.simulator, nodes, strict=strict)])
-        return self.factors * nodes[:, self._columns]
+        return nodes[:, self._columns]
 
     def jacobian(self, nodes: Array, strict: bool = False) -> Array:
         """The derivative of `values`, [count, names, parameters]."""
         slopes = np.tile(np.eye(nodes.shape[1]), (len(nodes), 1, 1))
         if self._has_targets:
             slopes = np.concatenate([slopes, target_jacobian(self.simulator, nodes, strict=strict)], axis=1)
-        return np.reshape(self.factors, (-1, 1)) * slopes[:, self._columns]
+        return slopes[:, self._columns]
 
 
 def flat_notes(names: Sequence[str], slopes: Array) -> list[str]:

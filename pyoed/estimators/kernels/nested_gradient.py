@@ -28,13 +28,13 @@ from pyoed.numerics.simd import claim, exp, log, maximum, store, total
 from pyoed.numerics.threads import counter, together
 from pyoed.probability.noise import Noise
 
-_PARTS = 8  # sums are split this way whatever the number of threads, so that their rounding never varies
+PARTS = 8  # sums are split this way whatever the number of threads, so that their rounding never varies
 _CUTOFF = 16.0  # blocks whose log weights all lie this far below the largest are skipped
 _NEIGHBOURS = 16  # the draws that stand for a posterior in `marginal_gains`
 
 
 @routine
-def _posterior_weights(table: Any, values: Array, place: int, workspace: Any, weights: Array, live: Indices) -> Any:
+def posterior_weights(table: Any, values: Array, place: int, workspace: Any, weights: Array, live: Indices) -> Any:
     """The unnormalised posterior weights of data set `place`, on the blocks that matter. Call it on each in turn.
 
     Gives the number of those blocks, whose starts are in `live`; the total weight; and the log evidence. The log
@@ -54,17 +54,39 @@ def _posterior_weights(table: Any, values: Array, place: int, workspace: Any, we
     return count, total(mass), top + math.log(total(mass))
 
 
+@routine
+def add_gradients(table: Any, values: Array, weights: Array, live: Indices, d_values: Array, d_readings: Array) -> None:
+    """From `weights`, the derivatives in one data set's log likelihoods, those in its values and in the readings."""
+    noise, terms = table[:2]
+    width, plane = terms.shape[2], terms.shape[1] * terms.shape[2]
+    for r in range(len(values)):
+        code, value, by_value, gradient = noise[0][r], splat(values[r]), splat(0.0), d_readings[r]
+        if extensions.has_gradient(noise[4], noise[0], r):
+            own = (values, weights, live)
+            d_values[r] = extensions.add_gradient(noise[4], noise, terms, r, own, d_readings)
+            continue
+        for l in live:
+            at, share = r * width + l, load(weights, l)
+            if code == FIXED_GAUSSIAN:
+                slope = (value * noise[3][r] - load(terms, at)) * (2 * noise[3][r])
+                slopes = (-slope, slope)
+            else:
+                known = (load(terms, at), load(terms, plane + at), load(terms, 2 * plane + at))
+                slopes = density_gradient(code, noise[3][r], value, *known, load(terms, 3 * plane + at))
+            by_value += share * slopes[0]
+            store(gradient, l, load(gradient, l) + share * slopes[1])
+        d_values[r] = total(by_value)
+
+
 @kernel
 def _kl_divergences(shared: Indices, table: Any, values: Array, gains: Array, gradients: Any, work: Any) -> None:
     """The derivative of a divergence in a draw's log likelihood is w (ln likelihood - ln evidence - divergence)."""
-    noise, terms = table[:2]
     (d_values, d_readings), (workspace, weights, live) = gradients, work
-    width, plane = terms.shape[2], terms.shape[1] * terms.shape[2]
     part = claim(shared)
-    while part < _PARTS:
-        first, last = part * len(values) // _PARTS, (part + 1) * len(values) // _PARTS
+    while part < PARTS:
+        first, last = part * len(values) // PARTS, (part + 1) * len(values) // PARTS
         for j in range(first, last):
-            count, mass, evidence = _posterior_weights(table, values[first:last], j - first, workspace, weights, live)
+            count, mass, evidence = posterior_weights(table, values[first:last], j - first, workspace, weights, live)
             logs, moment = workspace[0][(j - first) % BATCH], splat(0.0)
             for l in live[:count]:
                 moment += load(weights, l) * (load(logs, l) - evidence)
@@ -73,27 +95,11 @@ def _kl_divergences(shared: Indices, table: Any, values: Array, gains: Array, gr
                 continue
             for l in live[:count]:
                 store(weights, l, load(weights, l) * (load(logs, l) - (evidence + gains[j])) * (1 / mass))
-            for r in range(values.shape[1]):
-                code, value, by_value, gradient = noise[0][r], splat(values[j, r]), splat(0.0), d_readings[part, r]
-                if extensions.has_gradient(noise[4], noise[0], r):
-                    own = (values[j], weights, live[:count])
-                    d_values[j, r] = extensions.add_gradient(noise[4], noise, terms, r, own, d_readings[part])
-                    continue
-                for l in live[:count]:
-                    at, share = r * width + l, load(weights, l)
-                    if code == FIXED_GAUSSIAN:
-                        slope = (value * noise[3][r] - load(terms, at)) * (2 * noise[3][r])
-                        slopes = (-slope, slope)
-                    else:
-                        known = (load(terms, at), load(terms, plane + at), load(terms, 2 * plane + at))
-                        slopes = density_gradient(code, noise[3][r], value, *known, load(terms, 3 * plane + at))
-                    by_value += share * slopes[0]
-                    store(gradient, l, load(gradient, l) + share * slopes[1])
-                d_values[j, r] = total(by_value)
+            add_gradients(table, values[j], weights, live[:count], d_values[j], d_readings[part])
         part = claim(shared)
 
 
-def _work(table: LikelihoodTable) -> tuple[Any, Array, Indices]:
+def work_memory(table: LikelihoodTable) -> tuple[Any, Array, Indices]:
     width = len(table.packed[2])
     return table.workspace(), np.empty(width), np.empty(width // BLOCK, dtype=np.int64)
 
@@ -105,8 +111,8 @@ def kl_divergences(table: LikelihoodTable, values: Array, gradient: bool = False
     """
     shared, gains, values = counter(), np.empty(len(values)), np.ascontiguousarray(values)
     shape = table.packed[1].shape[1:]
-    gradients = (np.empty(values.shape if gradient else (0, 0)), np.zeros((_PARTS * gradient, *shape)))
-    together(lambda: _kl_divergences(shared, table.packed, values, gains, gradients, _work(table)), _PARTS)
+    gradients = (np.empty(values.shape if gradient else (0, 0)), np.zeros((PARTS * gradient, *shape)))
+    together(lambda: _kl_divergences(shared, table.packed, values, gains, gradients, work_memory(table)), PARTS)
     return gains, gradients[0] / len(values), gradients[1].sum(axis=0)[:, : table.draws] / len(values)
 
 
@@ -139,10 +145,10 @@ def _marginal_gains(
     workspace, weights, live, chosen, memory = work
     channels, width, each = len(noise[0]), terms.shape[2], rows(memory)
     part = claim(shared)
-    while part < _PARTS:
-        begin, end = part * len(values) // _PARTS, (part + 1) * len(values) // _PARTS
+    while part < PARTS:
+        begin, end = part * len(values) // PARTS, (part + 1) * len(values) // PARTS
         for j in range(begin, end):
-            count, mass, _ = _posterior_weights(table, values[begin:end], j - begin, workspace, weights, live)
+            count, mass, _ = posterior_weights(table, values[begin:end], j - begin, workspace, weights, live)
             chosen[0] = truths[j]
             systematic_resample(count, mass, (j * 0.6180339887498949 + 0.5) % 1, weights, live, chosen)
             for sensor in range(len(first) - 1):
@@ -173,12 +179,12 @@ def marginal_gains(
     channel) and a column for each time. `outcomes` [data sets, channels, padded times] are the values it would give.
     """
     first = np.searchsorted(noise.sensor, np.arange(noise.sensor[-1] + 2)).astype(np.int64)
-    shared, sums = counter(), np.zeros((_PARTS, len(first) - 1, terms.shape[2]))
+    shared, sums = counter(), np.zeros((PARTS, len(first) - 1, terms.shape[2]))
     given = (table.packed, np.ascontiguousarray(values), truths, (pack(noise), first, terms, outcomes.ravel()), sums)
 
     def work() -> None:
         own = (np.empty(_NEIGHBOURS, dtype=np.int64), np.empty(BLOCK * (_NEIGHBOURS + 1)))
-        _marginal_gains(shared, *given, (*_work(table), *own))
+        _marginal_gains(shared, *given, (*work_memory(table), *own))
 
-    together(work, _PARTS)
+    together(work, PARTS)
     return sums.sum(axis=0) / len(values)
