@@ -132,13 +132,14 @@ _NAMED: dict[str, Criterion] = {
 }
 
 
-def as_criterion(criterion: str | Criterion) -> Criterion:
+def as_criterion(criterion: str | Criterion, others: Sequence[str] = ()) -> Criterion:
+    """`others` are further names that the caller knows, for the message about an unknown one."""
     if isinstance(criterion, Criterion):
         return criterion
     if not isinstance(criterion, str):
         raise InputTypeError(f"A criterion is a name such as 'tilt' or an object such as Tilt(), got {criterion!r}.")
     if criterion.lower() not in _NAMED:
-        raise InputError(unknown("criterion", criterion, _NAMED))
+        raise InputError(unknown("criterion", criterion, [*_NAMED, *others]))
     return _NAMED[criterion.lower()]
 
 

@@ -12,6 +12,7 @@ from pyoed.problem.status import Status
 
 _UNITS = {"a": " (trace of the inverse)", "d": " (log determinant)", "e": " (least eigenvalue)"}
 _UNITS |= dict.fromkeys(("eig", "tilt", "inst", "linearised"), " nats")
+_UNITS |= {"variance": " (smaller is better)", "decision": " of payoff gained"}
 
 
 def stop_note(status: str) -> str:
@@ -71,11 +72,23 @@ class Result:
         caveat = " A better one may exist." if reached < min(3, starts) else ""
         return f"{reached} of {starts} independent starts led to the best optimum.{caveat}"
 
+    @property
+    def _yardstick(self) -> str:
+        """A sentence on what a variance or a decision's value compares with."""
+        known = self.diagnostics
+        if "perfect information" in known:
+            return (
+                f"Perfect information is worth {known['perfect information']:.4g}. Now {known['best now']!r} is best; "
+                f"the readings change that with a chance of {known['chance of a change']:.0%}."
+            )
+        return f"The variance now is {known['variance now']:.4g}." if "variance now" in known else ""
+
     def __repr__(self) -> str:
-        return "\n".join(filter(None, (self.headline, self._support, repr(self.design))))
+        return "\n".join(filter(None, (self.headline, self._yardstick, self._support, repr(self.design))))
 
     def _repr_html_(self) -> str:
-        return f"<p><b>{html.escape(self.headline)}</b> {self._support}</p>{self.design._repr_html_()}"
+        notes = html.escape(" ".join(filter(None, (self._yardstick, self._support))))
+        return f"<p><b>{html.escape(self.headline)}</b> {notes}</p>{self.design._repr_html_()}"
 
 
 @dataclass(frozen=True)
