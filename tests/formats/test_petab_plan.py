@@ -137,6 +137,26 @@ def test_a_new_gel_has_a_scale_and_an_offset_of_its_own(tmp_path):
     assert list(planned["value"]) == pytest.approx([3 * (2 * tank(2, 2) + 4)], rel=1e-5)
 
 
+def test_the_gain_under_an_unknown_scale_has_its_closed_form(tmp_path):
+    """Without a feed, ln z = ln(3 scale) - factor k t + noise, which is linear in k and ln scale."""
+    study = pyoed.read_petab(write_petab(tmp_path, condition="conditionId feed | a 0 | b 0"))
+    offer = {"observables": "z", "new_observable": "z=new_scale*S", "new_noise": 0.1, "detection_limit": 1e-9}
+    prior = pyoed.Prior.normal({"k": 0.5}, sd=0.1)
+    result = pyoed.optimize(study.plan(prior, 2, times=[1, 2, 4], perturb="k=0.2", **offer))
+    assert result.design.schedule[["experiment", "time"]].to_numpy().tolist() == [["next_a", 4], ["next_a_k_x0_2", 1]]
+    slopes, covariance = np.array([4, 0.2]), 0.1**2 * np.eye(2) + np.log(10) ** 2
+    exact = np.log1p(0.1**2 * slopes @ np.linalg.solve(covariance, slopes)) / 2
+    assert result.value == pytest.approx(exact, abs=3 * result.stderr)
+
+
+def test_a_reading_of_nothing_does_not_give_a_new_scale_away(tmp_path):
+    study = pyoed.read_petab(write_petab(tmp_path, condition="conditionId S | a 0 | b 0"))
+    problem = study.plan(PRIOR, 2, times=[0, 2], observables="z", new_observable="z=new_scale*S")
+    design = pyoed.even_design(problem)
+    one, ten = (pyoed.simulate(problem, design, {"k": 0.5, "new_scale": scale})["value"] for scale in (1, 10))
+    assert list(ten / one) == pytest.approx([1, 10])
+
+
 def test_scales_offsets_and_noise_are_a_nuisance_unless_asked_for(tmp_path):
     study = pyoed.read_petab(write_petab(tmp_path, **SCALED))
     asked = {None: ["k"], "scale": ["scale"], "all": []}  # no targets stand for all parameters

@@ -19,13 +19,13 @@ from pyoed.formats.petab.assays import Assays, with_scales
 from pyoed.formats.petab.assembly import Assembly
 from pyoed.formats.petab.censoring import Censoring
 from pyoed.formats.petab.contents import Contents, new_id
-from pyoed.formats.petab.maths import call, number_of, scales_of, symbol
+from pyoed.formats.petab.maths import number_of
 from pyoed.formats.petab.observations import Measurement
 from pyoed.formats.petab.options import ALL, DesignOptions
 from pyoed.formats.petab.perturbations import Place, place_of, with_perturbations
 from pyoed.formats.petab.readouts import Readout, sensor_names
 from pyoed.formats.petab.targets import of_parameters, read_targets
-from pyoed.formats.sbml.network import Formula, constant
+from pyoed.formats.sbml.network import constant
 from pyoed.messages import listed, unknown
 from pyoed.probability.prior import Prior, as_prior
 from pyoed.problem.control import Control
@@ -292,15 +292,16 @@ class DesignSpace:
             self._floors = prior, {name: max(each[f"{name} output"].max() for each in tables) for name in sensors}
         return self._floors[1]
 
-    def _floor(self, sensor: str, peaks: Mapping[str, float]) -> list[Formula]:
-        """The least output of a sensor under a logarithm, if one is known. It moves with a new scale."""
-        example, readout = self.examples[sensor], self.readouts[sensor]
-        if (limit := self.contents.observables[example.observable].detection_limit) is not None:
-            return [constant(_UNSEEN * limit)]
-        least = _FAINT * min(each.value for each in self._measured(example.observable))
-        if not (least := least or FAINT_OF_PEAK * peaks.get(sensor, 0)) > 0:
-            return []
-        return [call("times", least, *map(symbol, sorted(scales_of(readout.output) & {*self.assays.spreads})))]
+    def _floor(self, sensor: str, peaks: Mapping[str, float]) -> list[float]:
+        """The least output of a sensor under a logarithm, if one is known.
+
+        It is in the units of the readings. Were it to move with a new scale, a reading of nothing would give that away.
+        """
+        observable = self.examples[sensor].observable
+        if (limit := self.contents.observables[observable].detection_limit) is not None:
+            return [_UNSEEN * limit]
+        least = _FAINT * min(each.value for each in self._measured(observable)) or FAINT_OF_PEAK * peaks.get(sensor, 0)
+        return [least] if least > 0 else []
 
     def kept_cells(self, name: str) -> dict[str, str]:
         """By target, the cells of the condition table that a candidate starts with, without the varied ones."""

@@ -50,17 +50,6 @@ def substituted(formula: Formula, values: Mapping[str, Formula]) -> Formula:
     return tuple(term for part in parts for term in part)
 
 
-def scales_of(formula: Formula) -> set[str]:
-    """The ids that multiply the whole formula."""
-    stack: list[set[str]] = []
-    for term in formula:
-        operands = stack[len(stack) - term.arity :]
-        kept = operands if term.kind == "times" or (term.kind, term.arity) == ("minus", 1) else []
-        kept = operands[:1] if term.kind == "divide" else [{term.name}] if term.kind == "id" else kept
-        stack[len(stack) - term.arity :] = [set[str]().union(*kept)]
-    return stack[0]
-
-
 def offsets_of(formula: Formula, constants: Collection[str]) -> set[str]:
     """Those of the `constants` that are added to, or taken from, a term that reads other ids."""
     stack, found = list[Formula](), set[str]()

@@ -22,10 +22,12 @@ _NAMED = 3  # readings in one warning
 def offer_notes(space: DesignSpace, prior: Prior) -> list[str]:
     """What is assumed of the new parameters that the `prior` lacks, and of predictions that name no condition."""
     new = {name: spread for name, spread in space.assays.spreads.items() if name not in prior.names}
-    notes = [
+    gels = set[str]().union(*(ids_of(space.contents.observables[each].output) for each in space.assays.gels.values()))
+    notes = [  # a new gel's were asked for, but a name in a formula may be a slip
         f"The study has no {name!r}, so that is a new unknown parameter. Its prior is log-normal, with 95% between "
         f"1/{spread**1.96:.2g} and {spread**1.96:.2g}."
         for name, spread in new.items()
+        if name not in gels
     ]
     if new and isinstance(prior, SamplePrior) and not prior.is_point:
         notes.append(
