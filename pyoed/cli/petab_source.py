@@ -23,7 +23,7 @@ from pyoed.problem.status import Status
 from pyoed.tables.writing import write_table
 from pyoed.workflow.checkpoint import Checkpoint
 from pyoed.workflow.plan import shortlisted
-from pyoed.workflow.posterior import Sampling, given_samples, sample_posterior, summary
+from pyoed.workflow.posterior import Sampling, given_samples, plan_cautions, sample_posterior, summary
 from pyoed.workflow.study import read_petab
 
 
@@ -44,7 +44,7 @@ class Measurements:
         if options.posterior and options.draws:
             raise InputError("--draws says how long to sample, but --posterior gives the samples. Keep one.")
         self.sensors = list(study.data["sensor"].unique())
-        self._given = given_samples(study, options.posterior, options.seed) if options.posterior else None
+        self._given = given_samples(study, options.posterior) if options.posterior else None
         self._sampling = Sampling(
             options.seed, options.engine, options.draws, options.search_bounds, options.time_limit
         )
@@ -133,8 +133,11 @@ class PEtab(Source):
 
     def warnings(self, problem: Problem, result: Result) -> list[str]:
         assumed = design_cautions(self.study, self.space, problem, result.design)
-        return [*getattr(self.prior, "cautions", ()), *offer_notes(self.space, self.prior), *assumed]
+        rough = plan_cautions(self.prior, problem, result.design, self.options.engine)
+        return [*getattr(self.prior, "cautions", ()), *rough, *offer_notes(self.space, self.prior), *assumed]
 
 
 def _write_samples(samples: Prior, draft: Path) -> None:
-    write_table(pd.DataFrame(samples.summary_points[0], columns=samples.names), draft / POSTERIOR)
+    points, masses = samples.summary_points
+    table = samples.sample(len(points)) if masses.max() > masses.min() else pd.DataFrame(points, columns=samples.names)
+    write_table(table, draft / POSTERIOR)

@@ -44,6 +44,10 @@ class Tuning:
 
 TUNING = Tuning()
 
+# Short chains give too low a rate. For the lower bound, the value and the upper bound, this is what longer lags
+# would add, as a multiple of what the last doubling of the lag added.
+EXTRAPOLATION = (0.0, 0.4, 1.2)
+
 
 class RemainderGap(NamedTuple):
     """How far apart the nested bounds on the remainder I(top) may lie: the largest of three."""
@@ -59,9 +63,7 @@ class Immse:
     `pace` [rows] scales the noise that is added to each row: below one it sets in later, and at zero never.
     """
 
-    # Short chains give too low a rate. For the lower bound, the value and the upper bound, this is what longer lags
-    # would add, as a multiple of what the last doubling of the lag added.
-    _EXTRAPOLATION = (0.0, 0.4, 1.2)
+    _EXTRAPOLATION = EXTRAPOLATION
 
     def __init__(
         self,
@@ -95,7 +97,7 @@ class Immse:
     ) -> tuple[float, Nested | None]:
         """The lowest level at which the nested bounds meet, and their estimator. `linear` is the linearised gain."""
         pilot, left = self.trials.truths(256, PILOT), linear(TUNING.highest_level) + TUNING.exhausted
-        self.exhausted = _bisect(lambda level: not linear(level) > left, TUNING.highest_level, 11)
+        self.exhausted = bisect(lambda level: not linear(level) > left, TUNING.highest_level, 11)
         rows, whole, tried = self.experiment.predict(pilot.nodes), linear(0), min(len(table), TUNING.search_draws)
         usable = np.all(np.isfinite(rows), axis=1)
         uniforms, coins = (part[usable] for part in self.trials.chance(256, PILOT))
@@ -110,7 +112,7 @@ class Immse:
             found = nested(level, tried).bounds(runs).gap * np.sqrt(tried / len(table))
             return found < max(gap.nats, gap.share * whole, gap.root * np.sqrt(max(whole - linear(level), 0)))
 
-        top = _bisect(bounds_meet, max(self.exhausted, 0.5), 6)
+        top = bisect(bounds_meet, max(self.exhausted, 0.5), 6)
         self._coarse = nested(top, len(table) // 4) if gap.root else None
         return top, nested(top, len(table))
 
@@ -196,25 +198,8 @@ class Immse:
             values = run(self.experiment, truths, np.nan_to_num(exposure * rows), uniforms, coins, noise).values
         density = PosteriorDensity(self.experiment, self.prior, truths.labels, values, noise, exposure)
         start = density.geometry(truths.normals, (exposure * rows, exposure[:, :, None] * jacobian))
-        kernel, state = ManifoldHmc(), ManifoldState(start, np.full(len(levels), TUNING.first_step))
-        # A chain's step size follows the acceptance of the others at nearby levels, since its own would bias it.
-        reach = max(1 / 6, 16 / len(levels))
-        nearness = np.exp(-0.5 * ((quantiles[:, None] - quantiles) / reach) ** 2) * (1 - np.eye(len(levels))) + 1e-12
-        nearness /= nearness.sum(axis=1, keepdims=True)
-        recorder, turn, steps = self._recorder(density, levels), 0, TUNING.tuning_steps
-        recorder.add(start)
-        while (turn := turn + 1) <= steps:
-            state, info = kernel.step(rng, state, density)
-            recorder.travelled += state.step_size * info.accepted
-            state = kernel.adapted(state, nearness @ info.accepted, min(4 / turn, 1))
-            if turn == TUNING.tuning_steps:
-                steps = int(self.chain_length / np.clip(np.quantile(state.step_size, 0.25), 0.3, 0.45))
-            if turn % max(steps // TUNING.records, 2) == 0:
-                recorder.add(state.geometry)
-        with np.errstate(all="ignore"):
-            far, near = recorder.excess()
-        sound = np.isfinite(state.geometry.log_density + far + near)
-        return np.where(sound, weights * far, 0), np.where(sound, weights * near, 0)
+        far, near = run_chains(self._recorder(density, levels), start, quantiles, self.chain_length, rng)
+        return weights * far, weights * near
 
 
 class Recorder:
@@ -231,7 +216,32 @@ class Recorder:
         return self.inflation.excess(self.records)
 
 
-def _bisect(holds: Callable[[float], bool], high: float, halvings: int) -> float:
+def run_chains(
+    recorder: Recorder, start: Geometry, quantiles: Array, length: float, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """The recorder's `excess` after chains of that `length`, or zero for a failed one. `quantiles` rank the levels."""
+    kernel, state = ManifoldHmc(), ManifoldState(start, np.full(len(quantiles), TUNING.first_step))
+    # A chain's step size follows the acceptance of the others at nearby levels, since its own would bias it.
+    reach = max(1 / 6, 16 / len(quantiles))
+    nearness = np.exp(-0.5 * ((quantiles[:, None] - quantiles) / reach) ** 2) * (1 - np.eye(len(quantiles))) + 1e-12
+    nearness /= nearness.sum(axis=1, keepdims=True)
+    density, turn, steps = recorder.density, 0, TUNING.tuning_steps
+    recorder.add(start)
+    while (turn := turn + 1) <= steps:
+        state, info = kernel.step(rng, state, density)
+        recorder.travelled += state.step_size * info.accepted
+        state = kernel.adapted(state, nearness @ info.accepted, min(4 / turn, 1))
+        if turn == TUNING.tuning_steps:
+            steps = int(length / np.clip(np.quantile(state.step_size, 0.25), 0.3, 0.45))
+        if turn % max(steps // TUNING.records, 2) == 0:
+            recorder.add(state.geometry)
+    with np.errstate(all="ignore"):
+        far, near = recorder.excess()
+    sound = np.isfinite(state.geometry.log_density + far + near)
+    return np.where(sound, far, 0), np.where(sound, near, 0)
+
+
+def bisect(holds: Callable[[float], bool], high: float, halvings: int) -> float:
     """An upper bound on the level in (0, high) from which a condition `holds`."""
     low = 0.0
     for _ in range(halvings):

@@ -15,7 +15,7 @@ from pyoed.probability.noise import Noise
 from pyoed.probability.prior import Prior, SamplePrior
 from pyoed.simulation.forward_model import Draws, Experiment, Readings, Runs
 
-_LARGEST_GAP = 4.0  # nats of one run's gap between the bounds that count toward the value; the upper has a heavy tail
+LARGEST_GAP = 4.0  # nats of one run's gap between the bounds that count toward the value; the upper has a heavy tail
 
 
 class Bounds(NamedTuple):
@@ -26,7 +26,7 @@ class Bounds(NamedTuple):
 
     @property
     def gap(self) -> float:
-        return float(np.minimum(self.upper - self.lower, _LARGEST_GAP).mean())
+        return float(np.minimum(self.upper - self.lower, LARGEST_GAP).mean())
 
     @property
     def means(self) -> Array:

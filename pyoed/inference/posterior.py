@@ -1,35 +1,30 @@
 """What `update` returns: weighted samples that know how far they can be trusted."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pyoed.arrays import Array, Indices
-from pyoed.errors import SimulationError
-from pyoed.inference.measured import Measured
+from pyoed.arrays import Array
+from pyoed.errors import InputError, SimulationError
+from pyoed.inference.quantities import planned_quantities
 from pyoed.probability.links import Link
-from pyoed.probability.noise import Noise
-from pyoed.probability.prior import ContinuousPrior, SamplePrior
+from pyoed.probability.prior import SamplePrior
+from pyoed.problem.design import Design
+from pyoed.problem.problem import Problem
+from pyoed.problem.result import Result
 from pyoed.problem.status import Status
+from pyoed.sampling.diagnostics import Convergence
+from pyoed.sampling.groups import Run
 from pyoed.sampling.protocol import Sample
+from pyoed.simulation.origin import Origin
 
 FEW = 64  # effective samples
 
 
 class Impossible(SimulationError):
     """The data cannot have come from the model."""
-
-
-@dataclass(frozen=True)
-class Origin:
-    """The prior and the experiments behind a posterior."""
-
-    prior: ContinuousPrior
-    experiments: tuple[Measured, ...]
-    evidence: float  # the log density of their whitened values
 
 
 class Posterior(SamplePrior):
@@ -40,7 +35,7 @@ class Posterior(SamplePrior):
             an approximation at a time limit, and infinite when the weights are exact.
         log_evidence: the log density of the data under the prior.
         method: how it was sampled.
-        status: "converged", or "time_limit" or "interrupted" if it was cut short.
+        status: "converged", or "time_limit", "iteration_limit" or "interrupted" if it was cut short.
         cautions: what was warned of.
         r_hat: for samples from Markov chains, the largest rank-normalised split R-hat; else None.
         pareto_k: for samples from importance sampling, the Pareto shape of the weights' tail; else None.
@@ -48,6 +43,11 @@ class Posterior(SamplePrior):
 
     r_hat: float | None = None
     pareto_k: float | None = None
+    origin: Origin | None = None
+    chain_count: int = 0  # of the chains from a start, which lie end to end in `values`
+    run: Run | None = None  # their state, from which they can go on
+    mode: Array | None = None  # [parameters], about which they set out
+    remarks: Sequence[str] = ()  # the cautions that longer chains would not remove
 
     def __init__(
         self,
@@ -88,7 +88,43 @@ class Posterior(SamplePrior):
         table = names, sample.points[kept], masses[kept] / masses[kept].sum(), links
         posterior = cls(*table, effective_samples=size, method=sample.method, status=status, **known)
         posterior.r_hat, posterior.pareto_k = sample.r_hat, sample.pareto_k
+        posterior.groups = sample.groups[kept] if sample.groups is not None else None
         return posterior
+
+    @property
+    def chains(self) -> Array | None:
+        """The samples as [chain, draw, parameter], if they come from `update(start=)`; else None."""
+        return self.values.reshape(self.chain_count, -1, len(self.names)) if self.chain_count else None
+
+    def diagnostics(
+        self, problem: Problem | None = None, design: Design | Result | None = None, *, engine: str = "auto"
+    ) -> pd.DataFrame:
+        """`r_hat`, `ess_bulk`, `ess_tail` and `converged` of each uncertain parameter, as ArviZ computes them.
+
+        With a `problem`, the rows are instead what a plan for it uses: its targets, and the readings of the `design`
+        or else all candidate readings. Those often converge long before the parameters do.
+        """
+        if not self.chain_count:
+            raise InputError(
+                f"These diagnostics need chains from update(start=), and the samples come from {self.method}. See "
+                "effective_samples, or update again with start=posterior."
+            )
+        table = pd.DataFrame(self.values, columns=self.names)
+        table = table if problem is None else planned_quantities(problem, design, table, engine)
+        table = table.loc[:, table.max() - table.min() > 1e-9 * table.abs().max()]
+        values = table.fillna(table.median()).to_numpy()
+        found = Convergence.of(values.reshape(self.chain_count, len(table) // self.chain_count, -1).swapaxes(0, 1))
+        return pd.DataFrame({**found._asdict(), "converged": found.converged}, index=table.columns)
+
+    def to_arviz(self) -> Any:
+        """ArviZ's data, with a variable for each uncertain parameter. Weighted samples become one resampled chain."""
+        try:
+            import arviz
+        except ImportError:
+            raise InputError("to_arviz needs ArviZ. Run: pip install arviz") from None
+        chains = self.chains if self.chains is not None else self.sample(len(self.values)).to_numpy()[None]
+        draws = {name: chains[:, :, j] for j, name in enumerate(self.names) if np.ptp(self.values[:, j]) > 0}
+        return arviz.from_dict(posterior=draws) if arviz.__version__ < "1" else arviz.from_dict({"posterior": draws})
 
     @property
     def is_tempered(self) -> bool:
@@ -107,21 +143,3 @@ class Posterior(SamplePrior):
         )
         table = self.summary().to_string(float_format="{:.4g}".format)
         return "\n".join([f"Posterior by {self.method}{worth}", table, *self.cautions])
-
-
-class Joined:
-    """Several measured experiments on the same parameters, as one."""
-
-    def __init__(self, parts: Sequence[Measured]) -> None:
-        self._parts, self.values = parts, np.concatenate([part.values for part in parts])
-        self.noise = Noise.joined([part.noise for part in parts])
-        self.columns: Indices = np.arange(len(self.values))
-        self.chances: Array = np.ones(len(self.values))
-        self.groups: Indices = self.columns
-
-    def predict(self, nodes: Array) -> Array:
-        return np.concatenate([part.predict(nodes) for part in self._parts], axis=1)
-
-    def linearise(self, nodes: Array, directions: Array) -> tuple[Array, Array]:
-        rows, slopes = zip(*(part.linearise(nodes, directions) for part in self._parts), strict=True)
-        return np.concatenate(rows, axis=1), np.concatenate(slopes, axis=1)

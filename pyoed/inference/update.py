@@ -1,7 +1,9 @@
 """`update`: what is known after the data, as the prior of the next experiment."""
 
 import warnings
+from concurrent.futures import Executor
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any, cast
 
@@ -11,15 +13,16 @@ from scipy import special
 from pyoed.checks import as_count
 from pyoed.errors import InputError, PyOEDWarning
 from pyoed.formats.measurements import read_measurements
+from pyoed.inference.from_start import STARTS, Sampling, from_start
 from pyoed.inference.measured import Measured, check_options
-from pyoed.inference.posterior import FEW, Impossible, Joined, Origin, Posterior
+from pyoed.inference.posterior import FEW, Impossible, Posterior
 from pyoed.inference.repeats import repeat_cautions
 from pyoed.inference.residuals import misfit_cautions
 from pyoed.inference.rivals import weigh_rivals
 from pyoed.inference.space import common_links, searched, small_normals
 from pyoed.messages import listed
 from pyoed.numerics.deadline import Deadline, Stopped, limited
-from pyoed.numerics.executors import single_threaded_blas
+from pyoed.numerics.executors import as_executor, single_threaded_blas
 from pyoed.probability.links import Quantile
 from pyoed.probability.nodes import HYPOTHESES
 from pyoed.probability.prior import SamplePrior
@@ -34,6 +37,7 @@ from pyoed.sampling.mode_jumps import HmcWithJumps
 from pyoed.sampling.posterior import Sampler, sample_mixture
 from pyoed.sampling.protocol import Sample
 from pyoed.simulation.effort import HELD, Effort
+from pyoed.simulation.origin import Joined, Origin
 from pyoed.simulation.overflow import plain_failures
 from pyoed.simulation.posterior_density import PosteriorDensity, log_likelihoods
 from pyoed.size_limits import check_size
@@ -49,9 +53,12 @@ def update(
     design: Design | Result,
     data: Any,
     *,
+    start: Any = None,
     samples: int | None = None,
     seed: int = 0,
     engine: str = "auto",
+    executor: Executor | None = None,
+    progress: bool | None = False,
     time_limit: float | None = None,
     **options: Any,
 ) -> Posterior | Any:
@@ -65,7 +72,12 @@ def update(
     Args:
         design: gives the controls. The times and sensors are those of the data.
         data: a DataFrame or a file, as for `read_measurements`.
-        samples: how many to draw; by default 8,192, and fewer for a costly model.
+        start: an estimate to set out from, where the prior is too wide to search: a dict, a Series or a `Fit`.
+            Independent groups of chains then run until they agree or the time is up. A `Posterior` of the same data
+            lets its chains go on. Anything else is the date or time of day of t = 0, as for `read_measurements`.
+        samples: how many to draw; by default 8,192, and without `start` fewer for a costly model.
+        executor: runs the groups of chains from a `start`.
+        progress: whether those show a bar. None shows one on a terminal or in a notebook.
         time_limit: in seconds. It and Ctrl-C give the best samples so far, with a warning and that `status`.
         options: those of `read_measurements`, such as `select={"ID": 3}`.
     """
@@ -76,10 +88,20 @@ def update(
         raise InputError("The prior is a point guess, which no data can change. Give distributions, or use fit.")
     rng, count = generator(seed), None if samples is None else as_count("samples", samples, least=1024)
     check_size("prior samples", count or 0)
+    if not isinstance(start, STARTS):
+        start, options = None, options | {"start": start}
     with limited(time_limit) as deadline, single_threaded_blas(), plain_failures():
-        if problem.has_rivals:
+        how = Sampling(count, rng, deadline, as_executor(executor), progress)
+        prior = None if problem.has_rivals else problem.ordered_prior
+        if start is None and isinstance(prior, Posterior) and prior.origin and prior.origin.start is not None:
+            start = prior  # a search of the whole prior might not find its corner again
+        if start is not None:
+            posterior: Any = from_start(
+                problem, lambda each: Measured(each, design, data, engine, **options), start, how
+            )
+        elif problem.has_rivals:
             table = read_measurements(data, problem.first, **options)
-            posterior: Any = weigh_rivals(
+            posterior = weigh_rivals(
                 cast(Rivals, problem), design, table, engine, deadline, partial(_learn, count, rng)
             )
         else:
@@ -135,8 +157,10 @@ def _reweighted(measured: Measured, prior: SamplePrior) -> Posterior | None:
     if isinstance(prior, Posterior):
         size = min(size, prior.effective_samples * size / weights_ess(np.log(prior.masses)))
     if origin:
-        origin = Origin(origin.prior, (*origin.experiments, measured.until(Deadline())), origin.evidence + evidence)
-    return Posterior(
+        origin = replace(
+            origin, experiments=(*origin.experiments, measured.until(Deadline())), evidence=origin.evidence + evidence
+        )
+    posterior = Posterior(
         *(prior.names, prior.values[masses > 0], masses[masses > 0], prior.links),
         effective_samples=size if len(logs) > HYPOTHESES else np.inf,
         log_evidence=evidence + measured.log_volume,
@@ -144,6 +168,8 @@ def _reweighted(measured: Measured, prior: SamplePrior) -> Posterior | None:
         curved=prior.curved,
         origin=origin,
     )
+    posterior.groups = None if prior.groups is None else prior.groups[masses > 0]
+    return posterior
 
 
 def _origin(measured: Measured) -> Origin | None:
@@ -158,9 +184,10 @@ def _sampled(measured: Measured, count: int, rng: np.random.Generator) -> Poster
         text = "The prior is a posterior with thin ridges, which smoothing widens. Keep the order of its parameters."
         warnings.warn(text, PyOEDWarning, stacklevel=4)
     origin = _origin(measured) or Origin(searched(ordered_prior), (), 0.0)
-    joined = Joined([*(each.until(deadline) for each in origin.experiments), measured])
+    parts = [*(each.until(deadline) for each in origin.experiments), measured]
+    joined, values = Joined(parts), np.concatenate([each.values for each in parts])
     prior, experiments = origin.prior, (*origin.experiments, measured.until(Deadline()))
-    densities = [PosteriorDensity.of(joined, prior, label, joined.values) for label in range(len(prior.components))]
+    densities = [PosteriorDensity.of(joined, prior, label, values) for label in range(len(prior.components))]
     samplers = [Sampler(each, HmcWithJumps, rng, small_normals(prior, label)) for label, each in enumerate(densities)]
     sample = sample_mixture(samplers, np.array([each.weight for each in prior.components]), count, deadline)
     if not np.isfinite(sample.log_evidence):

@@ -245,6 +245,8 @@ class SamplePrior(Prior):
 
     curved = False  # older pickles lack it
     seen: tuple[pd.DataFrame, ...] = ()  # the data that a posterior has counted
+    groups: Indices | None = None  # [samples]: for a sampled posterior, the independent part that each belongs to
+    origin: Any = None  # for a posterior, the prior and the data that give its density
 
     def __init__(
         self, names: Sequence[str], values: Array, masses: Array, links: Sequence[Link] = (), curved: bool = False
@@ -281,7 +283,7 @@ class SamplePrior(Prior):
             return self
         links = [self.links[j] for j in order if self.links]
         prior = SamplePrior(names, self.values[:, order], self.masses, links, self.curved)
-        prior.seen = self.seen
+        prior.seen, prior.groups, prior.origin = self.seen, self.groups, self.origin
         return prior
 
     @property

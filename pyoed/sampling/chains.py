@@ -1,5 +1,6 @@
 """Markov chains of any kernel, run until their effective sample size is large enough."""
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 
 from pyoed.arrays import Array, Indices
 from pyoed.sampling import diagnostics
-from pyoed.sampling.protocol import Kernel, LogDensity, Sample
+from pyoed.sampling.protocol import GROUPS, Kernel, LogDensity, Sample
 
 _MOST_DRAWS = 256  # that are stored of each chain
 
@@ -17,13 +18,18 @@ class Trace:
     """The points [chains, dimension] that chains have visited. When they grow too many, every other one is dropped."""
 
     def __init__(self, start: Array) -> None:
-        self.draws, self.steps, self.stride = [start], 0, 1
+        self.draws, self.steps, self.stride, self.most = [start], 0, 1, _MOST_DRAWS
+
+    def copy(self) -> "Trace":
+        other = copy.copy(self)
+        other.draws = list(self.draws)
+        return other
 
     def add(self, points: Array) -> None:
         self.steps += 1
         if self.steps % self.stride == 0:
             self.draws.append(points)
-            if len(self.draws) > _MOST_DRAWS:
+            if len(self.draws) > self.most:
                 self.draws, self.stride = self.draws[::2], 2 * self.stride
 
 
@@ -35,7 +41,7 @@ class ChainLength:
     least: int
     most: int
     interval: int  # the least between two checks
-    burn_in: int | None = None  # None drops the first half, for chains that start far from stationarity
+    burn_in: int
 
 
 class Chains:
@@ -63,9 +69,10 @@ class Chains:
         draws = self._draws()
         kept = min(-(-count // draws.shape[1]), len(draws))
         sample = Sample.unweighted(np.concatenate(draws[np.arange(kept) * len(draws) // kept]), log_evidence, method)
-        if len(draws) < diagnostics.LEAST_DRAWS or (
-            self.length.burn_in is None and self.trace.steps < self.length.least
-        ):
+        families = np.unique(self._ancestors, return_inverse=True)[1]
+        families = families if families.max() >= 2 * GROUPS else np.arange(len(families))
+        sample = sample._replace(groups=np.tile(families % GROUPS, kept))
+        if len(draws) < diagnostics.LEAST_DRAWS:
             return sample._replace(r_hat=np.nan)  # too short to judge
         size = float(np.clip(self._effective_size(), 1, len(sample.points)))
         return sample._replace(effective_size=size, r_hat=float(diagnostics.r_hat(draws).max()))
@@ -73,7 +80,7 @@ class Chains:
     def _draws(self) -> Array:
         """[draws, chains, dimension] after the burn-in; at least the last one."""
         draws, burn_in = self.trace.draws, self.length.burn_in
-        first = len(draws) // 2 if burn_in is None else 1 + burn_in // self.trace.stride
+        first = 1 + burn_in // self.trace.stride
         return np.array(draws[min(first, len(draws) - 1) :])
 
     def _effective_size(self, needed: float = 0.0) -> float:

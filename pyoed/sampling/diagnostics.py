@@ -4,12 +4,44 @@ R-hat and the bulk and tail effective sample sizes are those of Vehtari, Gelman,
 and Pareto k that of Vehtari, Simpson, Gelman, Yao and Gabry (2024). They agree with ArviZ's.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import special
 
-from pyoed.arrays import Array, Indices
+from pyoed.arrays import Array, Indices, Mask
 
 LEAST_DRAWS = 4  # of each chain
+MIXED_R_HAT, ENOUGH_DRAWS = 1.05, 200  # a quantity has converged below this R-hat and above this effective size
+
+
+class Convergence(NamedTuple):
+    """The diagnostics [size] of each of some quantities. NaN where the chains are too short to judge."""
+
+    r_hat: Array
+    ess_bulk: Array
+    ess_tail: Array
+
+    @classmethod
+    @np.errstate(all="ignore")
+    def of(cls, draws: Array) -> "Convergence":
+        """Of `draws` [draws, chains, size]."""
+        if len(draws) < LEAST_DRAWS or not draws.size:
+            return cls.unknown(draws.shape[2])
+        return cls(r_hat(draws), bulk_ess(draws), tail_ess(draws))
+
+    @classmethod
+    def unknown(cls, size: int) -> "Convergence":
+        return cls(*np.full((3, size), np.nan))
+
+    @property
+    def effective_size(self) -> float:
+        """The least of any quantity, in the bulk or the tails."""
+        return float(np.min(self[1:]))
+
+    @property
+    def converged(self) -> Mask:
+        return (self.r_hat < MIXED_R_HAT) & (np.minimum(self.ess_bulk, self.ess_tail) > ENOUGH_DRAWS)
 
 
 @np.errstate(all="ignore")
@@ -46,6 +78,21 @@ def genealogical_ess(draws: Array, ancestors: Indices) -> Array:
     between = (means**2).mean(axis=0)
     by_chain = between / len(means) / np.maximum(1 - related * between / np.maximum(variance, 1e-300), 1e-3)
     return variance / np.maximum(np.maximum((sums**2).sum(axis=0) / max(1 - related, 0.1), by_chain), 1e-300)
+
+
+@np.errstate(all="ignore")
+def between_groups_ess(values: Array, masses: Array, groups: Indices) -> Array:
+    """The effective sample size [size] of weighted `values` [count, size] that come in independent `groups` [count].
+
+    It is from how far the groups differ in the mean and in the variance of the normal scores, as by batch means.
+    """
+    order = np.argsort(values, axis=0, kind="stable")
+    scores, members = np.empty_like(values), (groups == np.unique(groups)[:, None]) * masses
+    quantiles = np.cumsum(masses[order], axis=0) - masses[order] / 2
+    np.put_along_axis(scores, order, special.ndtri(quantiles.clip(1e-9, 1 - 1e-9)), axis=0)
+    squares = (members @ scores) ** 2 + (members @ (scores**2 - masses @ scores**2)) ** 2 / 2
+    sizes = 2 * (1 - 1 / len(members)) / squares.sum(axis=0)
+    return np.where(np.ptp(values, axis=0) > 0, np.minimum(sizes, len(values)), np.inf)
 
 
 def weights_ess(log_weights: Array) -> float:

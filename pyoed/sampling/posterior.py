@@ -2,7 +2,7 @@
 
 It finds the modes, and samples about them by adaptive importance sampling (Cappé et al. 2008). Where the weights stay
 uneven, as along a curved ridge, sequential Monte Carlo brings particles from the prior to the posterior, and they go on
-as Markov chains. Given a start, the chains set out from there at once.
+as Markov chains.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -20,7 +20,7 @@ from pyoed.probability.mixture import Gaussians, fit_gaussians
 from pyoed.sampling.chains import ChainLength, Chains
 from pyoed.sampling.diagnostics import pareto_k, weights_ess
 from pyoed.sampling.modes import SEARCH, find_modes, laplace
-from pyoed.sampling.protocol import Kernel, LogDensity, Sample
+from pyoed.sampling.protocol import GROUPS, Kernel, LogDensity, Sample
 from pyoed.sampling.smc import Tempering
 
 KernelFactory = Callable[[LogDensity, Gaussians], Kernel[Any]]  # from the density and its modes
@@ -54,11 +54,6 @@ class Sampler:
         self._complete, self._count = True, 0
         self._chains: Chains | None = None
         self._best = self._approximation(self._prior, 0.0, "the prior, since no time was left for the data")
-
-    @property
-    def converged(self) -> bool:
-        """Whether chains have reached the effective sample size that they aim for."""
-        return bool(self._chains and self._chains.converged)
 
     def result(self) -> Sample:
         if (chains := self._chains) is None:
@@ -126,19 +121,13 @@ class Sampler:
                 self._chains, self._count = Chains(kernel, stage.state, density, stage.ancestors, length), count
                 yield from self._chains.run(self._rng)
 
-    def run_from(self, mode: Gaussians, chains: int, length: ChainLength, count: int) -> Iterator[float]:
-        """As `run`, by `chains` that all start at a known `mode`. They give no evidence."""
-        kernel, starts = self._kernel(self.density, mode), np.tile(mode.means[0], (chains, 1))
-        state, self._best = kernel.init(starts, self.density), Sample.unweighted(starts, 0.0, "")
-        self._chains, self._count = Chains(kernel, state, self.density, np.zeros(chains, dtype=int), length), count
-        return self._chains.run(self._rng)
-
     def _importance(self, gaussians: Gaussians, count: int) -> Sample:
         proposal = gaussians.defensive()
         logs = self.density.log_likelihood(points := proposal.draw(count, self._rng))
         logs = logs + self._prior.log_density(points) - proposal.log_density(points) - np.log(count)
         size = weights_ess(logs)
-        return Sample(points, logs, size, "importance sampling", 1 / max(size, 1) - 1 / count, pareto_k(logs))
+        sample = Sample(points, logs, size, "importance sampling", 1 / max(size, 1) - 1 / count, pareto_k(logs))
+        return sample._replace(groups=np.arange(count) * GROUPS // count)  # each stretch of Sobol points is balanced
 
 
 def sample_mixture(samplers: Sequence[Sampler], masses: Array, count: int, deadline: Deadline) -> Sample:
@@ -165,7 +154,9 @@ def sample_mixture(samplers: Sequence[Sampler], masses: Array, count: int, deadl
     # The variance of a mean has a part from each component's samples, and one from the error of its mass.
     counted = [(share, each) for share, each in zip(shares, samples, strict=True) if share > np.exp(-SEARCH.depth / 2)]
     error = sum(w**2 / max(s.effective_size, 1e-300) + w * (1 - w) * s.log_evidence_variance for w, s in counted)
+    groups = [np.arange(len(each.points)) % GROUPS if each.groups is None else each.groups for each in samples]
     return samples[shares.argmax()]._replace(
+        groups=None if samples[shares.argmax()].groups is None else np.concatenate(groups),
         points=np.concatenate(points),
         log_weights=np.nan_to_num(np.concatenate(weights), nan=-np.inf, neginf=-np.inf),
         effective_size=1 / error if error else np.inf,

@@ -12,6 +12,7 @@ from pyoed.probability.likelihood import QuadraticExpansion
 
 Batch = TypeVar("Batch", bound=tuple[Any, ...])
 State = TypeVar("State")  # of a kernel: it has `points` [chains, dimension] and `log_likelihood` [chains]
+GROUPS = 8  # the independent parts of a sample, whose spread gives the error of any figure that rests on it
 
 
 def take(batch: Batch, index: Indices | Mask) -> Batch:
@@ -115,6 +116,7 @@ class Sample(NamedTuple):
     log_evidence_variance: float = 0.0
     pareto_k: float | None = None  # of importance weights
     r_hat: float | None = None  # of Markov chains: the largest of any coordinate
+    groups: Indices | None = None  # [count]: the independent part that each point belongs to
 
     @classmethod
     def unweighted(cls, points: Array, log_evidence: float, method: str) -> "Sample":

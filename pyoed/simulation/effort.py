@@ -126,9 +126,19 @@ class Effort:
         return self.afford(8192, 2048, 50)
 
     @property
-    def metropolis_chains(self) -> int:
-        """The Metropolis chains that spread out from a published fit."""
-        return self.afford(64, 8, 16)
+    def chain_starts(self) -> int:
+        """The dispersed starts of the Metropolis chains that spread out from an estimate."""
+        return self.afford(32, 8, 200, slopes=True)
+
+    @property
+    def distant_starts(self) -> int:
+        """Those of them that are also optimised from a draw of the prior, where the model may be far stiffer."""
+        return self.afford(32, 0, 150, slopes=True)
+
+    @property
+    def metropolis_steps(self) -> int:
+        """The most steps of those chains in a call without a time limit."""
+        return self.afford(2**16, 2**12, 16)
 
     # Rival models
 

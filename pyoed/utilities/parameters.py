@@ -8,11 +8,12 @@ missed distant modes, the search goes on with a correction that sees them.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 from pyoed.arrays import Array
 from pyoed.estimators.estimate import Method, Settings, continuous
 from pyoed.estimators.gain import parameter_gain
+from pyoed.estimators.sampled import sampled_gain
 from pyoed.objectives.base import Objective, WeightedSum
 from pyoed.objectives.draws import most_draws, ordered_draws
 from pyoed.objectives.laplace import LaplaceGain, Linearisation
@@ -52,7 +53,7 @@ TUNING = Tuning()
 
 
 class ParameterGain(InformationUtility):
-    estimator = staticmethod(parameter_gain)
+    estimator = staticmethod(partial(sampled_gain, parameter_gain))
 
     @cached_property
     def simulator(self) -> Simulator:

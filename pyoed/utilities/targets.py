@@ -5,7 +5,7 @@ choice among its values, as one among rival models is.
 """
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import special, stats
@@ -13,6 +13,7 @@ from scipy import special, stats
 from pyoed.arrays import Array
 from pyoed.errors import InputError
 from pyoed.estimators.estimate import continuous
+from pyoed.estimators.sampled import sampled_gain
 from pyoed.estimators.targets.gain import target_gain
 from pyoed.estimators.targets.hypotheses import target_levels
 from pyoed.objectives.discrimination import RESOLVED, DiscriminationGain
@@ -34,7 +35,7 @@ _BANDWIDTH = 0.5  # of the targets' posterior standard deviation
 
 
 class TargetGain(ParameterGain):
-    estimator = staticmethod(target_gain)
+    estimator = staticmethod(partial(sampled_gain, target_gain))
     _discrete: DiscriminationGain | None = None
     _is_discrete = False
 

@@ -1,25 +1,33 @@
 """The posterior of a PEtab study's measurements."""
 
 import math
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
 from pyoed.checks import as_count
-from pyoed.errors import InputError
+from pyoed.errors import InputError, PyOEDWarning
 from pyoed.formats.petab.study import MeasuredStudy
 from pyoed.formats.samples import read_samples
-from pyoed.inference.nearby import SAMPLES, posterior_near
-from pyoed.inference.posterior import FEW, Posterior
+from pyoed.inference.measured import Measured
+from pyoed.inference.posterior import Posterior
 from pyoed.inference.update import update
-from pyoed.numerics.deadline import limited
-from pyoed.probability.prior import Prior
+from pyoed.messages import listed
+from pyoed.probability.nodes import EXACT_SAMPLES
+from pyoed.probability.prior import Prior, SamplePrior
+from pyoed.problem.design import Design
+from pyoed.problem.problem import Problem
 from pyoed.problem.status import Status
-from pyoed.progress import progress_bar
+from pyoed.sampling.groups import TUNING
+from pyoed.sampling.protocol import GROUPS
+from pyoed.simulation.posterior_density import log_likelihoods
 
 _STRAYS = 0.05  # the share of given samples that may lie outside the bounds, as by rounding
-_MIXED = 1.05  # the R-hat up to which chains count as converged
+_MOST_ROWS = 2**14  # that are taken from a file of samples
+_NAMED = 6  # of the quantities that have not converged
 
 
 @dataclass(frozen=True)
@@ -27,7 +35,7 @@ class Sampling:
     """What decides which posterior is found.
 
     Attributes:
-        draws: the effective sample size at which the chains stop, if more than the usual.
+        draws: the effective sample size at which the chains stop; by default 2,048.
         search_bounds: seek the posterior in all the bounds, rather than from the nominal values.
         time_limit: in seconds, of the whole command. A posterior that it cut short serves no longer one.
     """
@@ -45,39 +53,46 @@ class Sampling:
 
 
 def sample_posterior(study: MeasuredStudy, sampling: Sampling, seconds: float) -> Posterior:
-    """Up to `SAMPLES` samples, found within `seconds`."""
+    """The posterior, found within `seconds`. It does not warn: the caller reports its `cautions`."""
     if not study.nominal:
         raise InputError(f"{study.contents.files.path} estimates no parameter, so there is nothing to learn.")
-    given, limit = (study.problem, study.design, study.data), seconds if seconds < math.inf else None
-    if sampling.search_bounds or not np.isfinite(list(study.nominal.values())).all():
-        found = update(*given, samples=sampling.draws, time_limit=limit, seed=sampling.seed, engine=sampling.engine)
-        found = _thinned(found, sampling.seed)
-    else:
-        with limited(limit) as deadline, progress_bar("Posterior", 1) as bar:
-
-            def advance(share: float) -> None:
-                spent = 1 - deadline.remaining / limit if limit else 0
-                bar.update(max(min(max(share, spent), 1) - bar.n, 0))
-
-            common = {"seed": sampling.seed, "engine": sampling.engine, "draws": sampling.draws}
-            found = posterior_near(*given, study.nominal, deadline=deadline, advance=advance, **common)  # type: ignore[arg-type]
-        found.status = Status.INTERRUPTED if deadline.interrupted else found.status
-    if (found.r_hat or 1) > _MIXED and found.effective_samples >= FEW:
-        found.status = Status.ITERATION_LIMIT if found.status is Status.CONVERGED else found.status
-        found.cautions.append(
-            f"The chains have not converged: R-hat is {found.r_hat:.2f}, and should be below {_MIXED}. Together they "
-            f"are worth about {found.effective_samples:.0f} independent draws, but each has seen only a part of the "
-            "posterior, so the ends of the intervals are rough. For longer chains, give --draws 2000."
+    is_near = not sampling.search_bounds and np.isfinite(list(study.nominal.values())).all()
+    with warnings.catch_warnings(action="ignore", category=PyOEDWarning):
+        found: Posterior = update(
+            *(study.problem, study.design, study.data),
+            start=study.nominal if is_near else None,
+            samples=sampling.draws and max(math.ceil(sampling.draws / TUNING.effective_share), 1024),
+            seed=sampling.seed,
+            engine=sampling.engine,
+            progress=None,
+            time_limit=seconds if seconds < math.inf else None,
+        )
+    if found.origin and found.origin.start is not None and found.mode is not None:
+        measured, points = cast(Measured, found.origin.experiments[-1]), np.array([found.origin.start, found.mode])
+        before, after = log_likelihoods(measured, measured.values, points) + measured.log_volume
+        found.cautions.insert(
+            0,
+            "The posterior was sampled about the nominal values only. If quite different parameters fit the data as "
+            f"well, it may miss them. The log likelihood is {before:.2f} at the nominal values, and {after:.2f} at "
+            "the posterior mode reached from them.",
         )
     return found
 
 
-def _thinned(found: Posterior, seed: int) -> Posterior:
-    values, size = found.sample(SAMPLES, seed).to_numpy(), min(found.effective_samples, SAMPLES)
-    known = {"log_evidence": found.log_evidence, "method": found.method, "status": found.status}
-    thinned = Posterior(found.names, values, np.full(SAMPLES, 1 / SAMPLES), (), effective_samples=size, **known)  # type: ignore[arg-type]
-    thinned.r_hat, thinned.cautions = found.r_hat, list(found.cautions)
-    return thinned
+def plan_cautions(found: Prior, problem: Problem, design: Design, engine: str) -> list[str]:
+    """Where the chains have not converged in all parameters, whether they have in what the plan uses."""
+    if not isinstance(found, Posterior) or not found.chain_count or found.status is Status.CONVERGED:
+        return []
+    if not found.effective_samples or {*problem.model.parameters} != {*found.names}:
+        return []
+    table = found.diagnostics(problem, design, engine=engine)
+    if (rough := table[~table["converged"]].sort_values("r_hat", ascending=False)).empty:
+        return []
+    return [
+        f"The chains have not converged in {len(rough)} of the {len(table)} readings and targets of the plan, least of "
+        f"all in {listed(rough.index[:_NAMED])}. Take the gain and what will be learnt as rough, or give a longer "
+        "--time-limit."
+    ]
 
 
 def summary(found: Posterior) -> str:
@@ -86,10 +101,10 @@ def summary(found: Posterior) -> str:
     return f"From {found.method}, worth {found.effective_samples:,.0f} independent draws{mixing}."
 
 
-def given_samples(study: MeasuredStudy, path: Path, seed: int) -> Prior:
-    """The prior on up to `SAMPLES` of a file's samples. Samples well outside the bounds are refused as logarithms."""
+def given_samples(study: MeasuredStudy, path: Path) -> Prior:
+    """The prior on a file's samples. Samples well outside the bounds are refused as logarithms."""
     samples = read_samples(path, list(study.nominal))
-    points, _ = samples.summary_points
+    points, masses = samples.summary_points
     for name, values in zip(samples.names, points.T, strict=True):
         bounds = study.contents.parameters[name].prior
         if bounds and np.mean((values < bounds.low) | (values > bounds.high)) > _STRAYS:
@@ -97,4 +112,9 @@ def given_samples(study: MeasuredStudy, path: Path, seed: int) -> Prior:
                 f"In {path}, {name!r} runs from {values.min():g} to {values.max():g}, past its bounds of "
                 f"{bounds.low:g} and {bounds.high:g}. Give the samples on the linear scale, not as logarithms."
             )
-    return samples if len(points) <= SAMPLES else Prior.from_samples(samples.sample(SAMPLES, seed))
+    if len(points) <= EXACT_SAMPLES:
+        return samples
+    stride = -(-len(points) // _MOST_ROWS)
+    kept = SamplePrior(samples.names, points[::stride], masses[::stride] / masses[::stride].sum(), curved=True)
+    kept.groups = np.arange(len(kept.values)) * GROUPS // len(kept.values)  # stretches of chains are nearly independent
+    return kept

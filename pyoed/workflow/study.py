@@ -54,11 +54,11 @@ class Study(MeasuredStudy):
         seed: int = 0,
         engine: str = "auto",
     ) -> Posterior:
-        """The posterior under which the command plans: 512 samples, whose `cautions` say how far they hold.
+        """The posterior under which the command plans: samples whose `cautions` say how far they hold.
 
         Args:
             out: a folder in which it is kept, and from which one that the command or an earlier call found is taken up.
-            draws: the number of independent draws that the chains are to be worth; by default 100 to 200.
+            draws: the number of independent draws that the chains are to be worth; by default 2,048.
             search_bounds: seek it in all the bounds, and not from the nominal values.
         """
         seconds = math.inf if time_limit is None else as_number("time_limit", time_limit, above=0)
@@ -130,7 +130,7 @@ class Study(MeasuredStudy):
             **{"new_noise": new_noise, "detection_limit": detection_limit, "new_scale": new_scale},
             new_observable=new_observable,
         )
-        space, known = DesignSpace(self.contents, options), self._as_prior(prior, seed)
+        space, known = DesignSpace(self.contents, options), self._as_prior(prior)
         _warn(offer_notes(space, known))
         return shortlisted(space, known, seed, engine)
 
@@ -174,7 +174,7 @@ class Study(MeasuredStudy):
             posterior = self.posterior(out, seed=seed, engine=engine, **common)  # type: ignore[arg-type]
         elif draws is not None or search_bounds:
             raise InputTypeError("draws and search_bounds say how to find a posterior, but one is given. Drop them.")
-        known = self._as_prior(posterior, seed)
+        known = self._as_prior(posterior)
         asked = space.problem(known) if space else None
         found = check_posterior(self.problem, self.design, self.data, known, asked, seed=seed, engine=engine)
         if out is not None:
@@ -188,8 +188,8 @@ class Study(MeasuredStudy):
         options = DesignOptions.of(1, target=target, **least)
         return DesignSpace(self.contents, options) if options.targets else None
 
-    def _as_prior(self, prior: Any, seed: int) -> Prior:
-        return given_samples(self, as_path(prior), seed) if isinstance(prior, str | os.PathLike) else as_prior(prior)
+    def _as_prior(self, prior: Any) -> Prior:
+        return given_samples(self, as_path(prior)) if isinstance(prior, str | os.PathLike) else as_prior(prior)
 
 
 def study_name(path: Path) -> str:

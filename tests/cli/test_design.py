@@ -13,6 +13,7 @@ import pytest
 import pyoed
 from pyoed.cli import design, main, petab_source
 from pyoed.inference.posterior import Posterior
+from pyoed.sampling import groups
 from pyoed.workflow import posterior
 from pyoed.workflow.checkpoint import Checkpoint
 
@@ -65,7 +66,7 @@ def test_one_round_leads_to_the_next(here, capsys):
     flags = (
         "--budget 4 --vary ligand=0.1:10 --experiments 2 --resolution ligand=0.1 --times 2,10,50 --criterion linearised"
     )
-    assert run(f"kinase/problem.yaml --out plan {flags}") == 0
+    assert run(f"kinase/problem.yaml --out plan --draws 200 {flags}") == 0
     assert any("about the nominal values only" in text for text in here["warnings"])
     table = pd.read_csv("plan/petab/measurements.tsv", sep="\t")
     levels = pd.read_csv("plan/petab/conditions.tsv", sep="\t", index_col=0)["ligand"]
@@ -89,7 +90,7 @@ def test_one_round_leads_to_the_next(here, capsys):
     assert set(pd.read_csv("next/petab/conditions.tsv", sep="\t")["conditionId"]).isdisjoint(levels.index)
 
 
-QUICK = "kinase/problem.yaml --budget 2 --times 2,10,50 --criterion linearised --out plan"
+QUICK = "kinase/problem.yaml --draws 200 --budget 2 --times 2,10,50 --criterion linearised --out plan"
 
 
 def test_a_second_run_takes_up_the_posterior(here, monkeypatch, capsys):
@@ -152,11 +153,12 @@ def test_samples_of_the_users_own_are_not_replaced(here, capsys):
 
 
 def test_ctrl_c_during_the_posterior_still_writes_a_plan(here, monkeypatch):
-    def interrupted(*arguments, advance, **options):
-        return sample(*arguments, advance=lambda _: signal.raise_signal(signal.SIGINT), **options)
+    def interrupted(*arguments):
+        signal.raise_signal(signal.SIGINT)
+        return advance(*arguments)
 
-    sample = posterior.posterior_near
-    monkeypatch.setattr(posterior, "posterior_near", interrupted)
+    advance = groups.advance
+    monkeypatch.setattr(groups, "advance", interrupted)
     assert run("kinase/problem.yaml --budget 3 --out plan") == 130
     assert any(text.startswith("Interrupted") and "has not converged" in text for text in here["warnings"])
     assert len(pyoed.load("plan/result.json").design.schedule) == 3
@@ -197,5 +199,5 @@ def test_bad_input_fails_before_any_work(here, capsys, flags, message):
 )
 def test_a_malformed_flag_is_named(capsys, flags):
     with pytest.raises(SystemExit):
-        run(f"decay.py --out plan {flags}")
+        run(f"decay.py --out plan --draws 200 {flags}")
     assert f"argument {flags.split()[0]}:" in capsys.readouterr().err

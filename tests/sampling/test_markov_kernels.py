@@ -8,15 +8,13 @@ from scipy import special
 
 from pyoed.probability.likelihood import qr_basis
 from pyoed.probability.mixture import Gaussians
-from pyoed.sampling.chains import ChainLength
-from pyoed.sampling.differential_evolution import DifferentialEvolution
+from pyoed.sampling.chains import ChainLength, Chains
 from pyoed.sampling.manifold import ManifoldHmc, along
 from pyoed.sampling.mode_jumps import HmcWithJumps
-from pyoed.sampling.posterior import Sampler
 from pyoed.sampling.protocol import Geometry
 from pyoed.sampling.smc import Tempering
 
-KERNELS = [HmcWithJumps, DifferentialEvolution, lambda density, modes: ManifoldHmc()]
+KERNELS = [HmcWithJumps, lambda density, modes: ManifoldHmc()]
 MODE = Gaussians(np.ones(1), np.array([[1.0, 0.0]]), np.diag([0.2, 1.0])[None])
 
 
@@ -58,10 +56,12 @@ def on_a_grid():
 
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_chains_from_a_mode_reach_the_moments(kernel):
-    sampler = Sampler(Banana(), kernel, np.random.default_rng(0))
-    list(sampler.run_from(MODE, 64, ChainLength(1500, least=100, most=5000, interval=50), 4096))
-    sample = sampler.result()
-    assert sampler.converged and sample.r_hat < 1.1 and sample.effective_size >= 1500
+    moves, density = kernel(Banana(), MODE), Banana()
+    state, length = moves.init(np.tile(MODE.means, (64, 1)), density), ChainLength(1500, 100, 5000, 50, burn_in=50)
+    chains = Chains(moves, state, density, np.arange(64), length)
+    list(chains.run(np.random.default_rng(0)))
+    sample = chains.sample(4096, 0.0, "")
+    assert chains.converged and sample.r_hat < 1.1 and sample.effective_size >= 1500
     assert np.hstack([sample.points, sample.points**2]).mean(axis=0) == pytest.approx(on_a_grid()[0], abs=0.08)
 
 
