@@ -52,7 +52,9 @@ def placed(frame: pd.DataFrame, table: Table, time: Column, problem: Problem) ->
                 f"only {listed(experiment.sensors)}. Check the row, or give that Experiment the sensor."
             )
         checked = _checked_times(table, time, own["time"], experiment, setting)
-        times[names == experiment.name] = _before_doses(table, time, own.assign(time=checked), problem, setting)
+        times[names == experiment.name] = _before_doses(
+            table, time, own.assign(time=checked), experiment.sensors, problem, setting
+        )
     frame = frame.assign(time=times)
     if problem.experiment_set.names:
         frame.insert(0, "experiment", pd.Series(names, frame.index, dtype=str))
@@ -105,12 +107,16 @@ def same_time(written: Any, exact: Any, setting: Setting) -> Any:
     return np.abs(written - exact) <= 1e-6 * elapsed + 1e-12 * setting.span + rounding_error(exact)
 
 
-def _before_doses(table: Table, column: Column, readings: pd.DataFrame, problem: Problem, setting: Setting) -> Array:
-    """The readings' times, with each trough moved to just before its dose, which a reading at that time would see."""
+def _before_doses(
+    table: Table, column: Column, readings: pd.DataFrame, sensors: dict[str, Sensor], problem: Problem, setting: Setting
+) -> Array:
+    """The readings' times, with each trough moved to just before its dose, unless its sensor is read there anyway."""
     times = readings["time"].to_numpy()
     if table.troughs is None:
         return times
-    troughs = table.troughs.cells[readings.index] & np.isfinite(times)
+    early = [each for name, own in sensors.items() if own.before_dose for each in (name, *own.labels(name))]
+    is_early = readings["sensor"].isin(early).to_numpy()
+    troughs = table.troughs.cells[readings.index] & np.isfinite(times) & ~is_early
     earlier = times - _TROUGH_LEAD * setting.span - 4 * rounding_error(np.where(troughs, times, 0))
     if (moved := troughs & (earlier > setting.model.t0)).any():
         rows = table.row_list(readings.index[moved].unique())
@@ -137,6 +143,6 @@ def _check_predose(table: Table, column: Column, readings: pd.DataFrame, problem
         raise table.error(
             row,
             column,
-            "this sample comes before the dose at the same time, but the model starts with that dose. Set MDV to 1 "
-            "to leave the sample out, or give the Model an earlier t0.",
+            "this sample comes before the dose at the same time, but the model starts with that dose. Give it a sensor "
+            "with before_dose=True, set MDV to 1 to leave it out, or give the Model an earlier t0.",
         )

@@ -80,3 +80,8 @@ class Dose(Statement):
                 f"A dose's time must be at least {start:g}, the start, got {self.times.min():g}. "
                 "Move it, or give the Model an earlier t0."
             )
+
+
+def is_periodic(doses: Collection[Dose]) -> bool:
+    """Whether a model with these doses starts from a periodic steady state."""
+    return any(dose.steady for dose in doses)

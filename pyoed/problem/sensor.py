@@ -1,6 +1,7 @@
 """What can be measured, how noisily, and at what price."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -28,6 +29,17 @@ REPEATED = (
 )
 
 
+@dataclass(frozen=True)
+class Trough:
+    """An output that is read just before the doses of its instant."""
+
+    model: Model
+    output: Output
+
+    def __call__(self, *point: Any) -> Any:
+        return (self.model.output(self.output) if isinstance(self.output, str) else self.output)(*point)
+
+
 class Sensor(Statement):
     """One kind of reading. Its noise variance is `sigma**2 + (relative * output)**2`.
 
@@ -46,6 +58,7 @@ class Sensor(Statement):
         required: candidate times at which it must be read. These readings are paid from the budget.
         replicates: the most readings that a design may take at one time.
         detection_limit: below it, a reading says only that it is below. One for all outputs or one each.
+        before_dose: at the very time of a dose, read just before it: a trough. Other sensors are read after it.
     """
 
     def __init__(
@@ -62,6 +75,7 @@ class Sensor(Statement):
         required: ArrayLike = (),
         replicates: int = 1,
         detection_limit: ArrayLike | None = None,
+        before_dose: bool = False,
     ) -> None:
         self.output = output
         self.is_vector = isinstance(output, list | tuple)
@@ -95,9 +109,12 @@ class Sensor(Statement):
         self.required = as_times("A sensor's required times", required, limit="candidate times")
         self.replicates = as_count("A sensor's replicates", replicates)
         check_size("replicates", self.replicates)
+        if not isinstance(before_dose, bool | np.bool_):
+            raise InputTypeError(f"A sensor's before_dose must be True or False, got {before_dose!r}.")
+        self.before_dose = bool(before_dose)
 
     def _is_outdated(self) -> bool:
-        return "limits" not in self.__dict__
+        return "limits" not in self.__dict__ or super()._is_outdated()
 
     @property
     def is_logarithmic(self) -> bool:
@@ -218,7 +235,7 @@ class Sensor(Statement):
                         _squared_scale(model, output, sigma, relative, self.unit),
                     )
                 )
-        return found
+        return [(what, Trough(model, output)) for what, output in found] if self.before_dose else found
 
     def channels(self, index: int) -> Noise:
         """The noise of this sensor, as the problem's sensor number `index`."""

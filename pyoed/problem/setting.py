@@ -12,9 +12,10 @@ from pyoed.errors import InputError
 from pyoed.problem.control import Control
 from pyoed.problem.covariate import Covariate
 from pyoed.problem.design import Design
+from pyoed.problem.dose import is_periodic
 from pyoed.problem.model import Model
 from pyoed.problem.rules.controls import ControlRules
-from pyoed.problem.sensor import Output
+from pyoed.problem.sensor import Output, Trough
 from pyoed.problem.subject_model import SubjectModel
 from pyoed.problem.target import Quantity
 from pyoed.problem.time_tolerance import is_after, is_before
@@ -22,6 +23,9 @@ from pyoed.problem.time_tolerance import is_after, is_before
 
 class Setting:
     """A traced model and its controls. `outputs` and the constraints' `limited` are (label for errors, output)."""
+
+    troughs: Sequence[int] = ()
+    """The outputs that are read just before the doses of their instant."""
 
     def __init__(
         self,
@@ -35,6 +39,7 @@ class Setting:
         from pyoed.problem.equations import trace  # CasADi loads with the first problem, not with pyoed
 
         self.model = model
+        self.troughs = [row for row, (_, output) in enumerate(outputs) if isinstance(output, Trough)]
         if isinstance(model, SubjectModel):
             self.equations = model.lowered(trace(model.written, outputs, targets, limited))
         else:
@@ -61,8 +66,10 @@ class Setting:
     def check_doses(self) -> None:
         equations, names = self.equations, self.model.controls
         self.check_started("A dose", equations.dose_times)
-        if any(dose.steady for dose in self.model.doses):
-            raise InputError("steady=True is not available yet. Give a run-in, with count=.")
+        if is_periodic(self.model.doses) and not isinstance(self.model, SubjectModel):  # whose occasions read t
+            from pyoed.problem.periodic import check_periodic  # CasADi loads with the first problem
+
+            check_periodic(self.model, equations, np.array([self.controls[name].intervals > 1 for name in names], bool))
         uses = equations.dose_dependence("u")
         symbols = equations.doses.sx_in()
         durations = equations.doses(*symbols)[:, 2]

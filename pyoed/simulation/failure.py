@@ -6,6 +6,7 @@ from pyoed.arrays import Array
 from pyoed.engines.protocol import Cause, Propagation
 from pyoed.errors import SimulationError
 from pyoed.messages import listed
+from pyoed.problem.dose import is_periodic
 from pyoed.problem.model import Model
 from pyoed.spec.batch import Batch
 from pyoed.spec.timeline import Phase
@@ -17,6 +18,11 @@ _NARROW = (
 _UNSOLVED = (
     "The algebraic equations for {} may have no solution there, or a singular Jacobian, which is an index above 1. "
     "If that is at the start, try other first guesses in states. "
+)
+_APERIODIC = (
+    "The model reaches no periodic steady state",
+    "A state keeps growing, as when more is given than can be eliminated, or it oscillates at a period of its own. "
+    "Narrow the prior or the dose's bounds, or drop steady=True and give a run-in.",
 )
 _WORDS = {
     Cause.NONE: ("An output is not finite", _NARROW),
@@ -53,13 +59,21 @@ def failure(model: Model, batch: Batch, controls: Array, found: Propagation) -> 
     moment = moments[lane]
     cause = Cause(int(found.causes[lane])) if found.failed_at[lane] <= moment else Cause.NONE
     what, advice = _WORDS[cause]
+    # The clock runs on while a periodic state is sought, so under equilibrate a failure there seems to come late.
+    is_early = moment == -np.inf or found.failed_at[lane] > moment
+    if is_early and is_periodic(model.doses) and found.causes[lane] in (Cause.UNSTEADY, Cause.GAVE_UP):
+        (what, advice), moment = _APERIODIC, -np.inf
     if model.algebraic and cause in (Cause.BLOWS_UP, Cause.UNDEFINED, Cause.GAVE_UP):
         advice = _UNSOLVED.format(listed(model.algebraic)) + advice
     if batch.directions and cause in (Cause.NONE, Cause.BLOWS_UP, Cause.UNDEFINED):
         what += ", or has no derivative in its parameters,"
     digits = 4 + int(np.log10(max(abs(model.t0) / line.span, 1)))  # a distant origin takes up the leading ones
     when = f" at t = {moment:.{digits}g}" if np.isfinite(moment) and cause is not Cause.UNSTEADY else ""
-    when = " before the start, under equilibrate," if moment == -np.inf else when
+    when = (
+        f" before the start, under {'the steady doses' if is_periodic(model.doses) else 'equilibrate'},"
+        if moment == -np.inf
+        else when
+    )
     values = ", ".join(
         f"{name}={value:.4g}" for name, value in zip(model.parameters, batch.parameters[lane], strict=False)
     )

@@ -13,10 +13,12 @@ import numpy as np
 from pyoed.arrays import Array
 from pyoed.engines.protocol import Engine
 from pyoed.probability.noise import Noise
+from pyoed.problem.dose import is_periodic
 from pyoed.problem.setting import Setting
 from pyoed.problem.time_points import by_experiment, times_of
 from pyoed.spec import digits
 from pyoed.spec.batch import Batch
+from pyoed.spec.extension import STORED_SIZE
 from pyoed.spec.lowering import lower
 from pyoed.spec.manifold import without_states
 from pyoed.spec.peaks import with_present
@@ -24,6 +26,7 @@ from pyoed.spec.symbols import Symbols, as_function
 from pyoed.spec.system import SIGNED_FLOOR, System, tangent, whitened
 from pyoed.spec.ties import with_ties
 from pyoed.spec.timeline import Calendars
+from pyoed.spec.troughs import with_troughs
 from pyoed.spec.zeros import with_limits
 
 TYPICAL = 16
@@ -56,14 +59,16 @@ class Systems:
         peak_since: float | None = None,
     ) -> None:
         self._noise, count, start = noise, len(setting.model.states), setting.model.t0
+        troughs = setting.troughs if integrand is None and output is None else ()
         output = next(each for each in (integrand, output, setting.equations.output) if each is not None)
         dynamics, calendar = lower(setting, integrand, _unread(setting, output, times), peak_since)
         calendars = [replace(calendar, setting=part) for part in parts] or [calendar]
         offsets = np.cumsum([0, *(len(part.control_rules.low) for part in parts)]).tolist()
-        self.calendar = Calendars(calendars, offsets)
+        self.calendar = Calendars([replace(each, has_troughs=bool(troughs)) for each in calendars], offsets)
         symbols = Symbols.of(dynamics.rate)
         every = np.ones(symbols.x.numel())
-        states = System(dynamics, as_function(symbols, symbols.x), every, 1e-6 * every)
+        stores = np.arange(len(every)) >= len(every) - dynamics.stored
+        states = System(dynamics, as_function(symbols, symbols.x), every, np.where(stores, SIGNED_FLOOR, 1e-6))
         runs, lines, cost = [], [], 0.0
         for number, rows in by_experiment(times):
             own, read = calendars[number], times_of(times)[rows]
@@ -75,6 +80,7 @@ class Systems:
             runs += found
         paths = _side_by_side([run.readings for run in runs])
         sizes, signed = _sizes(paths)
+        sizes[stores] = STORED_SIZE
 
         allowed = np.zeros(1)
         if noise is not None:
@@ -85,7 +91,7 @@ class Systems:
         floors = digits.floors(setting, survey, output, allowed, dynamics.decisive[:count])
         self.plain = replace(states, sizes=sizes, floors=np.append(floors, [SIGNED_FLOOR] * (len(sizes) - count)))
         if integrand is None or peak_since is not None:
-            self.plain = self.plain.reading(with_ties(with_limits(output, start), start))
+            self.plain = with_troughs(self.plain, with_ties(with_limits(output, start), start), troughs)
         if integrand is not None:
             total = symbols.x[count]
             total = total if peak_since is None else with_present(total, self.plain.output(*symbols))
@@ -107,7 +113,7 @@ class Systems:
 
 def _unread(setting: Setting, output: Any, times: Array) -> tuple[int, ...]:
     """Where a steady state is sought, the states that act on no output. A sink among them would never settle."""
-    if setting.model.equilibrate is None and np.isfinite(times).all():
+    if setting.model.equilibrate is None and not is_periodic(setting.model.doses) and np.isfinite(times).all():
         return ()
     read: Any = setting.equations.dependence(output, "x").any(axis=0)
     return tuple(np.flatnonzero(~setting.equations.upstream(setting.model, read)).tolist())

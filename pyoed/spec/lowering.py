@@ -10,6 +10,7 @@ import casadi as ca
 import numpy as np
 
 from pyoed.errors import InputError
+from pyoed.problem.dose import is_periodic
 from pyoed.problem.setting import Setting
 from pyoed.size_limits import check_size
 from pyoed.spec import peaks
@@ -19,6 +20,7 @@ from pyoed.spec.doses import Doses
 from pyoed.spec.jumps import Jumper, Trigger
 from pyoed.spec.manifold import Manifold, Variables
 from pyoed.spec.roots import watch, with_band
+from pyoed.spec.steady_doses import with_steady_doses
 from pyoed.spec.switches import Freezer, Switch
 from pyoed.spec.symbols import Symbols, as_function, column, elements
 from pyoed.spec.system import Dynamics
@@ -141,6 +143,8 @@ class _Lowering:
         clock = Clock(self.branch, freezer.breaks, freezer.knots, marks, curves, self.model.t0)
         may_pulse = any(not switch.depletion for switch in switches) or ca.depends_on(rate, self.t)
         has_modes = bool(freezer.switches or triggers or manifold.memory.numel())
+        if is_periodic(self.model.doses):
+            dynamics, has_modes = with_steady_doses(dynamics, self.setting, self.held_still), True
         return dynamics, Calendar(self.setting, clock, self.doses.held, has_modes, may_pulse)
 
     def _manifold(self, rows: Any, orientations: list[Any], switches: list[Switch]) -> Manifold:
@@ -193,7 +197,8 @@ def lower(
     events = [(list(each.then), each.at_start, each.reads_at_trigger, each.persistent) for each in model.events]
     layout = (
         *(list(model.states), model.controls, model.t0, model.equilibrate, events),
-        [model.doses[index].state for index in equations.dose_index],
+        [(model.doses[index].state, model.doses[index].steady and int(index) + 1) for index in equations.dose_index],
+        is_periodic(model.doses) and ([dose.count for dose in model.doses], equations.intervals.serialize()),
         {name: edges.tolist() for name, edges in setting.control_rules.edges.items()},
         setting.horizon,
         held_still,

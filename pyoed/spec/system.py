@@ -31,6 +31,7 @@ class Dynamics:
     decisive: Mask  # [states]: which decide on a switch at which something jumps
     kernels: dict[str, Any] = field(default_factory=dict)  # those of its systems, by their outputs
     solved: Any = None  # gives the state that outputs see, where that is not `x`: see `manifold.py`
+    stored: int = 0  # the last states, which only store values between jumps
 
     @property
     def modes(self) -> int:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from pyoed.arrays import Array, Indices, Mask
+from pyoed.problem.dose import is_periodic
 from pyoed.problem.setting import Setting
 from pyoed.problem.time_points import by_experiment
 from pyoed.problem.time_tolerance import is_distinct, time_tolerance
@@ -16,6 +17,8 @@ if TYPE_CHECKING:
     from pyoed.spec.clock import Clock
 
 _OPENING = 1e-5
+_PAST = -1e300  # the branch time while a periodic steady state is sought
+_LEAD = 1e-11  # of the span, by which a trough precedes its reading, beside the tolerance of the time
 
 
 class Phase(IntEnum):
@@ -27,7 +30,7 @@ class Phase(IntEnum):
     TIMED = 3  # at a grid point itself: its doses are given
     SETTLE = 4  # just after one, where `t > c` has turned true
     ROOT = 5  # a mode has turned false
-    KNOT = 6  # at a knot of a continuous table: only slopes change, so the steps need not start short
+    KNOT = 6  # at a knot of a continuous table, or before a trough: nothing jumps, so the steps need not start short
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +70,7 @@ class Calendar:
     held: tuple[Held, ...]  # the inputs after the controls
     has_modes: bool
     may_pulse: bool  # whether a pulse may start from zero at a jump, as `s * exp(-s / width)` does
+    has_troughs: bool = False
 
     def timeline(self, times: Array) -> Timeline:
         """The timeline of readings at `times`, which never decrease."""
@@ -100,11 +104,13 @@ class Calendar:
         ends, branches = np.where(exact, grid, ends[index]), np.where(exact, grid, branches[index])
         phases = np.where(second, Phase.SETTLE, phases[index])
 
-        opening = [(np.inf if setting.model.equilibrate is not None else start, -np.inf, Phase.START)]
+        waits = [-np.inf] * (setting.model.equilibrate is not None) + [_PAST] * is_periodic(setting.model.doses)
+        opening = [(np.inf, branch, Phase.SETTLE if k else Phase.START) for k, branch in enumerate(waits)]
+        opening = opening or [(start, -np.inf, Phase.START)]
         opening += [(start, start, Phase.BEGIN)] * self.has_modes
         first_ends, first_branches, first_phases = zip(*opening, strict=True)
         grid = np.append([start] * len(opening), grid)
-        return Timeline(
+        line = Timeline(
             grid,
             np.append(first_ends, ends),
             np.append(first_branches, branches),
@@ -115,6 +121,7 @@ class Calendar:
             setting.span,
             _OPENING * setting.span if self.may_pulse else np.inf,
         )
+        return _with_troughs(line, start) if self.has_troughs else line
 
     def _control_index(self, grid: Array) -> Indices:
         rules, names = self.setting.control_rules, self.setting.model.controls
@@ -142,6 +149,28 @@ class Calendars:
         arrays = (np.concatenate([getattr(line, field.name) for line in lines]) for field in fields(Timeline)[:-2])
         span = max(calendar.setting.span for calendar in self.calendars)
         return Timeline(*arrays, span, min(line.opening for line in lines))  # type: ignore[call-arg, arg-type]
+
+
+def _with_troughs(line: Timeline, start: float) -> Timeline:
+    """The timeline with a point in the phase KNOT before each reading, and before all that happens at its instant."""
+    phases, read = line.phases.copy(), np.unique(line.readings)
+    phases[read[phases[read] == Phase.KNOT]] = Phase.SETTLE
+    phases[np.isinf(line.grid)] = Phase.KNOT
+    times = np.unique(line.grid[read[np.isfinite(line.grid[read])]])
+    places = np.maximum(np.searchsorted(line.grid, times), (line.branches < start).sum())
+    lead = np.minimum(8 * time_tolerance(times, start) + _LEAD * line.span, (times - line.grid[places - 1]) / 2)
+    ends = line.ends.copy()
+    ends[places[lead > 0] - 1] = (times - lead)[lead > 0]
+    return replace(
+        line,
+        grid=np.insert(line.grid, places, times - lead),
+        ends=np.insert(ends, places, times),
+        branches=np.insert(line.branches, places, line.branches[places - 1]),
+        phases=np.insert(phases, places, Phase.KNOT),
+        control_index=np.insert(line.control_index, places, line.control_index[places - 1], axis=0),
+        restarts=np.insert(line.restarts, places, False),
+        readings=line.readings + np.searchsorted(places, line.readings, side="right"),
+    )
 
 
 def _nearest(grid: Array, times: Array) -> Indices:
