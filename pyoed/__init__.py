@@ -8,11 +8,14 @@ from pyoed.evaluate.even import even_design
 from pyoed.evaluate.fisher import fisher_information
 from pyoed.evaluate.forecast import forecast
 from pyoed.evaluate.gain import information_gain
+from pyoed.evaluate.power import power
 from pyoed.evaluate.predict import predict
 from pyoed.evaluate.score import Objective, score
 from pyoed.evaluate.shares import constraint_shares
+from pyoed.evaluate.shrinkage import shrinkage
 from pyoed.evaluate.simulate import simulate
 from pyoed.evaluate.trajectories import trajectories
+from pyoed.evaluate.windows import windows
 from pyoed.formats.measurements import read_measurements
 from pyoed.formats.protocol import write_protocol
 from pyoed.formats.protocol_reader import read_protocol
@@ -112,6 +115,7 @@ __all__ = [
     "load",
     "optimize",
     "plot",
+    "power",
     "predict",
     "rank",
     "read_measurements",
@@ -124,8 +128,10 @@ __all__ = [
     "rivals",
     "save",
     "score",
+    "shrinkage",
     "simulate",
     "trajectories",
     "update",
+    "windows",
     "write_protocol",
 ]

@@ -109,7 +109,7 @@ def compare(
 def _has_meaning(problem: Problem, criterion: Criterion | Utility) -> bool:
     if problem.has_rivals:
         return isinstance(criterion, EIG)
-    if isinstance(criterion, Inst | Tilt) and stage_refusal(problem, criterion):
+    if isinstance(criterion, Inst | Tilt) and (problem.is_population or stage_refusal(problem, criterion)):
         return False
     return isinstance(criterion, Fisher) or not problem.ordered_prior.is_point
 

@@ -47,7 +47,9 @@ def budget_curve(
     `table.attrs["status"]` and each result's status say so too.
     """
     rules, goal = as_problem(problem).schedule_rules, as_goal(criterion)
-    if budgets is None:
+    if budgets is None and (problem.is_population or problem.has_open_repeats or rules.fixed_cost):
+        budgets = _whole_rounds(problem)
+    elif budgets is None:
         unit, entry = rules.costs[rules.allowed.any(axis=0)].min(), rules.counts(rules.needed) @ rules.costs
         cheapest = np.minimum.reduceat(np.where(rules.allowed, rules.costs, np.inf).min(axis=1), rules.starts[:-1])
         first = np.where(entry > 0, entry, np.where(cheapest <= rules.budgets * (1 + SLACK), cheapest, np.inf)).min()
@@ -81,3 +83,13 @@ def budget_curve(
     table.attrs["results"] = dict(zip(index, results, strict=True))
     table.attrs["status"] = status
     return table
+
+
+def _whole_rounds(problem: Problem) -> list[float]:
+    """Budgets that pay for the runs, and for whole numbers of readings in each. Open repeats begin at an eighth."""
+    rules = problem.schedule_rules
+    offered = np.isfinite(rules.cheapest)
+    each = float(rules.cheapest[offered] @ rules.runs[offered])
+    least = max(each, rules.spent(rules.needed).sum(), problem.budget / 8 * problem.has_open_repeats)
+    rounds = np.ceil(np.geomspace(min(least, rules.budget), rules.budget, _DEFAULT_POINTS) / each - 1e-9)
+    return np.minimum(rules.fixed_cost + rules.entry.sum() + rounds * each, problem.budget).tolist()

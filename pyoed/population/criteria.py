@@ -4,8 +4,9 @@ The information gain is Laplace's approximation: the posterior is Gaussian about
 of the prior plus the Fisher matrix. The prior's is taken in its own normal scores, at each of many draws.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Literal
 
 import numpy as np
@@ -17,8 +18,9 @@ from pyoed.probability.nodes import HYPOTHESES, Nodes
 from pyoed.probability.prior import ContinuousPrior, SamplePrior
 from pyoed.problem.criteria import Fisher, Linearised
 from pyoed.problem.problem import Problem
-from pyoed.problem.subjects import subjects_of
+from pyoed.problem.subjects import typical_of
 from pyoed.simulation.fisher_spec import check_independent, earlier_matrix
+from pyoed.simulation.quantities import Quantities
 from pyoed.simulation.scope import TOLERATED_MASS, unknown_parameters
 from pyoed.simulation.simulator import Simulator
 from pyoed.simulation.targets import target_jacobian, target_values
@@ -140,10 +142,27 @@ def fisher_criterion(problem: Problem, engine: str, criterion: Fisher | Linearis
 
 def laplace_gain(problem: Problem, engine: str, count: int, rng: np.random.Generator) -> MatrixCriterion:
     """The information gain about the targets, or else about all parameters, on `count` draws from the prior."""
-    return _gain(*_typical(problem, engine), *prior_draws(problem, count, rng), 0.0)
+    return _gain(*_typical(problem, engine), *_prior_draws(problem, count, rng), 0.0)
 
 
-def prior_draws(problem: Problem, count: int, rng: np.random.Generator) -> tuple[Nodes, Array]:
+def laplace_variance(quantities: Quantities, count: int, rng: np.random.Generator) -> MatrixCriterion:
+    """The summed posterior variances, on `count` draws. Under a point guess they are those of the Fisher matrix."""
+    problem, unknown = quantities.simulator.problem, unknown_parameters(quantities.simulator.problem.ordered_prior)
+    nodes, steps = Nodes(problem.reference_point[None], np.ones(1)), quantities.simulator.scales[unknown]
+    base: Array = np.zeros((1, len(steps), len(steps)))
+    if not problem.is_point_guess:
+        nodes, spread = _prior_draws(problem, count, rng)
+        base = _precision(spread, unknown, steps)
+    slopes = _finite(partial(quantities.jacobian, nodes.values), nodes)
+    return MatrixCriterion(nodes, "a", base, slopes[:, :, unknown], steps)
+
+
+def _precision(spread: Array, unknown: Mask, steps: Array) -> Array:
+    scaling = np.outer(steps, steps)
+    return np.linalg.inv(spread[:, unknown][:, :, unknown] / scaling + 1e-12 * np.eye(len(steps))) / scaling
+
+
+def _prior_draws(problem: Problem, count: int, rng: np.random.Generator) -> tuple[Nodes, Array]:
     """Draws, and about each the covariance [count, parameters, parameters] of the prior's linearised normal scores."""
     prior = problem.ordered_prior
     if isinstance(prior, SamplePrior) and len(prior.values) <= HYPOTHESES:
@@ -158,24 +177,28 @@ def prior_draws(problem: Problem, count: int, rng: np.random.Generator) -> tuple
 
 
 def _typical(problem: Problem, engine: str) -> tuple[Simulator, Mask]:
-    typical = subjects_of(problem).typical if problem.is_population else problem
-    return Simulator(typical, engine), unknown_parameters(problem.ordered_prior)
+    return Simulator(typical_of(problem), engine), unknown_parameters(problem.ordered_prior)
+
+
+def _finite(jacobian: Callable[..., Array], nodes: Nodes) -> Array:
+    """A Jacobian [points, quantities, parameters], with NaN at the few points where the model may fail."""
+    slopes = jacobian(strict=False)
+    if nodes.masses @ ~(sound := np.isfinite(slopes).all(axis=(1, 2))) > TOLERATED_MASS:
+        jacobian(strict=True)  # raises, with the cause
+    return np.where(np.expand_dims(sound, (1, 2)), slopes, np.nan)
 
 
 def _target_slopes(simulator: Simulator, unknown: Mask, nodes: Nodes) -> Array:
-    """[points, targets, unknown]; NaN where the model fails."""
-    slopes = target_jacobian(simulator, nodes.values, strict=len(nodes.masses) == 1)[:, :, unknown]
+    """[points, targets, unknown]."""
+    slopes = _finite(partial(target_jacobian, simulator, nodes.values), nodes)[:, :, unknown]
     slopes = slopes if simulator.problem.targets else slopes[:, unknown]
-    if nodes.masses @ ~(sound := np.isfinite(slopes).all(axis=(1, 2))) > TOLERATED_MASS:
-        target_jacobian(simulator, nodes.values)  # raises, with the cause
-    check_independent(slopes[sound] * simulator.scales[unknown])
-    return np.where(np.expand_dims(sound, (1, 2)), slopes, np.nan)
+    check_independent(slopes[~np.isnan(slopes[:, 0, 0])] * simulator.scales[unknown])
+    return slopes
 
 
 def _gain(simulator: Simulator, unknown: Mask, nodes: Nodes, spread: Array, earlier: Array | float) -> MatrixCriterion:
     """Half of ln det V before the readings, less that after them, where the prior has the covariances `spread`."""
     steps, targets = simulator.scales[unknown], _target_slopes(simulator, unknown, nodes)
-    scaling = np.outer(steps, steps)
-    base = np.linalg.inv(spread[:, unknown][:, :, unknown] / scaling + 1e-12 * np.eye(len(steps))) / scaling + earlier
+    base = _precision(spread, unknown, steps) + earlier
     before = MatrixCriterion(nodes, "d", base, targets, steps, factor=0.5).values(np.zeros(base.shape))
     return MatrixCriterion(nodes, "d", base, targets, steps, -before, 0.5)

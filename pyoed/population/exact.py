@@ -52,6 +52,7 @@ class Replicate(NamedTuple):
     failed: Array  # [points]: the share for whom the model has no solution
     inner_variance: float  # that of an estimated score over that of the scores, for the worst parameter
     multimodal: float  # the mean mass of further modes
+    covariance: Array  # [points, effects, effects]: the mean conditional one, of the effects' standard normals
 
 
 class Exact(Information):
@@ -90,10 +91,12 @@ class Exact(Information):
         cohort = cohort.sampled(points, normals, uniforms)
         sound: Any = np.isfinite(cohort.values).all(axis=1)
         scores, multimodal = np.zeros((len(points), 2, self.unknown.sum())), 0.0
+        covariances = np.tile(np.eye(size), (len(points), 1, 1))
         if sound.any():
             cohort, points, own = cohort.take(sound), points[sound], weights[sound] / weights.sum()
             modes = find_modes(cohort, points, normals[sound, None], inner)
             found = integrate(cohort, points, modes, shifts[sound], inner)[0]
+            covariances[sound] = found.pooled().covariance
             scores[sound], sound[sound] = found.score, np.isfinite(found.log_likelihood).all(axis=1)
             multimodal = float(own @ (1 - modes.masses[:, 0]))
         first, second = scores.reshape(count, each, 2, -1).transpose(2, 0, 1, 3)
@@ -101,7 +104,20 @@ class Exact(Information):
         products = (weights[..., None] * first).mT @ second / each
         failed = (weights * ~sound).sum(axis=1) / weights.sum(axis=1)
         gaps, sizes = (np.einsum("pn,pni->i", weights, each) for each in ((first - second) ** 2, first**2 + second**2))
-        return Replicate((products + products.mT) / 2, failed, (gaps / (sizes + 1e-300)).max(), multimodal)
+        covariances = np.where(sound[..., None, None], covariances.reshape(count, each, size, size), np.eye(size))
+        left = np.einsum("pn,pnef->pef", weights / weights.sum(axis=1, keepdims=True), covariances)
+        return Replicate((products + products.mT) / 2, failed, (gaps / (sizes + 1e-300)).max(), multimodal, left)
+
+    def conditional_covariance(self, controls: Array, times: Array, counts: Array) -> Array:
+        """On the most nodes, since a weighted variance from few is too small."""
+        inner, root = (
+            replace(self.sampling.inner, nodes=self.sampling.most_nodes),
+            self.problem.effects.root(self.points),
+        )
+        found = [self.replicate(controls, times, counts, 1 + number, inner) for number in range(2)]
+        is_lost = np.mean([each.failed for each in found], axis=0) > self.sampling.most_failed
+        left = root @ np.mean([each.covariance for each in found], axis=0) @ root.mT
+        return np.where(is_lost[:, None, None], np.nan, left)
 
     def tuned(self, controls: Array, times: Array, counts: Array, number: int) -> tuple[Integration, Replicate]:
         """The least effort on the conditional means that this elementary design takes, and a replicate with it."""

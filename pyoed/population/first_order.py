@@ -137,6 +137,9 @@ class FirstOrder(Information):
     def of_subject(self, controls: Array, times: Array, counts: Array) -> Array:
         return self.filtered(self.linearised(controls, times), counts).information
 
+    def conditional_covariance(self, controls: Array, times: Array, counts: Array) -> Array:
+        return self.filtered(self.linearised(controls, times, self.problem.rtol / 100, True), counts).covariance
+
     def of_design(self, design: Layout, repeats: Indices) -> Matrices:
         """At ever finer tolerances until it converges. At a single point, a failure of the model is an error.
 

@@ -48,6 +48,10 @@ class Information(ABC):
     def of_subject(self, controls: Array, times: Array, counts: Array) -> Array:
         """F_g [points, unknown, unknown], the same at each call; NaN at a point where the model fails."""
 
+    @abstractmethod
+    def conditional_covariance(self, controls: Array, times: Array, counts: Array) -> Array:
+        """The expected covariance [points, effects, effects] of a subject's effects, given its readings."""
+
     def of_design(self, design: Layout, repeats: Indices) -> Matrices:
         """Σ n_g F_g as it is reported, from the `single_layout` and the subjects [groups] of a design."""
         found = np.zeros((len(self.points), *[int(self.unknown.sum())] * 2))

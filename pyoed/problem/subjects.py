@@ -34,6 +34,11 @@ def lanes_of(problem: Problem) -> Problem:
     return subjects_of(problem).problem if problem.is_population else problem
 
 
+def typical_of(problem: Problem) -> Problem:
+    """The problem that has the targets: that of a population's typical subject, or this one if runs are alike."""
+    return subjects_of(problem).typical if problem.is_population else problem
+
+
 class Subjects:
     """The subjects of a problem. Each is a vector of the parameters of `model`, and so one lane of an engine.
 

@@ -35,6 +35,7 @@ from pyoed.simulation.criterion import explained_overflow
 from pyoed.simulation.simulator import Simulator
 from pyoed.utilities.base import Context, Utility
 from pyoed.utilities.selection import as_goal, name_of, utility_for
+from pyoed.utilities.variance import Variance
 from pyoed.version import __version__
 
 _MOST_STARTS = 10_000
@@ -89,12 +90,11 @@ def search(
     """`optimize`, within a longer call that owns the deadline."""
     if plain_rounding and (context.problem.is_population or context.problem.has_open_repeats):
         raise InputError("A search for a population or for repeats rounds nothing. Drop rounding='plain'.")
-    if context.problem.has_open_repeats and isinstance(goal, Utility) and type(goal).repeats is Utility.repeats:
-        raise InputError(f"{goal.name!r} has no method `repeats`. Give each experiment a number of them, not a range.")
     found = _search(context, goal, start, progress, plain_rounding)
-    if context.problem.is_population or not context.problem.has_open_repeats or not isinstance(goal, EIG):
+    is_bayesian = isinstance(goal, EIG | Variance) and not context.problem.is_point_guess
+    if context.problem.is_population or not context.problem.has_open_repeats or not is_bayesian:
         return found
-    # Laplace's approximation has chosen the repeats. Under those, runs that are alike have their true gain.
+    # Laplace's approximation has chosen the repeats. Under those, runs that are alike have their true utility.
     settled = context.problem.with_repeats(context.problem.repeats_of(found))
     return _search(replace(context, problem=settled), goal, found, progress, False)
 
@@ -108,6 +108,8 @@ def _search(
         raise InputError(f"{starts:,} starts are past the limit of {_MOST_STARTS:,}. Use fewer.")
     context = replace(context, starts=starts, seed=as_count("seed", context.seed, least=0))
     utility, notes = utility_for(goal, context, plain_rounding), _unused_sensors(problem)
+    if problem.has_open_repeats and type(utility).repeats is Utility.repeats:
+        raise InputError(f"{goal.name!r} has no method `repeats`. Give each experiment a number of them, not a range.")
     with single_threaded_blas(), explained_overflow(), progress_bar("Designing", 1, progress) as bar:
         constraints, more = constraints_of(context, [each.controls for each in given])
         if constraints.problem is not problem:

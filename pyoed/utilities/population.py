@@ -41,6 +41,11 @@ class PopulationUtility(Utility):
         self.criterion, self.name, self.maximise = criterion, criterion.name, criterion.name != "a"
         self.method = criterion.method if isinstance(criterion, Fisher) else "first-order"
 
+    @property
+    def is_laplace(self) -> bool:
+        """Whether the value is a mean over draws, of a Gaussian approximation of each one's posterior."""
+        return isinstance(self.criterion, EIG)
+
     def check(self) -> None:
         if self.problem.has_rivals or isinstance(self.criterion, Inst | Tilt):
             what = "The choice among rival models" if self.problem.has_rivals else repr(self.name)
@@ -158,7 +163,7 @@ class PopulationUtility(Utility):
             notes.append(f"The design {lost}. {REMEDY}")
         notes += reference_notes(self.problem, self.criterion)
         estimate = Estimate(value, 0.0, {"estimator": f"the {self.method} Fisher matrix"}, notes)
-        if not isinstance(self.criterion, EIG):
+        if not self.is_laplace:
             return estimate if self.problem.random else replace(estimate, diagnostics={})
         if len(self.problem.ordered_prior.as_components()) > 1:
             notes.append(

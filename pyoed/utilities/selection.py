@@ -6,6 +6,7 @@ from pyoed.problem.criteria import EIG, Criterion, as_criterion, label
 from pyoed.simulation.scope import names_of, unknown_parameters
 from pyoed.utilities.base import Context, Utility
 from pyoed.utilities.information import InformationUtility
+from pyoed.utilities.variance import Variance
 
 
 def as_goal(criterion: Any) -> Criterion | Utility:
@@ -21,10 +22,13 @@ def utility_for(goal: Criterion | Utility, context: Context, plain_rounding: boo
     """Raises an `InputError` where the goal has no meaning for the problem."""
     from pyoed.utilities.surrogate import SurrogateUtility
 
-    if not isinstance(goal, Utility) and (context.problem.is_population or context.problem.has_open_repeats):
+    if context.problem.is_population or context.problem.has_open_repeats:
         from pyoed.utilities.population import PopulationUtility
+        from pyoed.utilities.population_variance import PopulationVariance
 
-        return PopulationUtility(goal).on(context)
+        if isinstance(goal, Variance):
+            return PopulationVariance(goal).on(context)
+        return (goal if isinstance(goal, Utility) else PopulationUtility(goal)).on(context)
     if isinstance(goal, EIG):
         return information_utility(goal, context)
     return (goal if isinstance(goal, Utility) else SurrogateUtility(goal, plain_rounding)).on(context)

@@ -70,7 +70,7 @@ class Variance(RiskUtility):
     def quantities(self) -> Quantities:
         return Quantities(self.simulator, list(self._weights))
 
-    def _factors(self, sizes: Array) -> Array:
+    def factors(self, sizes: Array) -> Array:
         """Of each variance. `sizes` are what a relative one is divided by."""
         if self.relative and not sizes.all():
             reason = "is 0 at the guess" if self.problem.is_point_guess else "does not vary under the prior"
@@ -84,18 +84,18 @@ class Variance(RiskUtility):
         from pyoed.objectives.risk import Units
         from pyoed.utilities.risk_stages import Loss
 
-        factors = self._factors(pool.variance)
+        factors = self.factors(pool.variance)
         if not (now := float(factors @ pool.variance)) > 0:
             raise InputError(f"{listed(self._weights)} does not vary under the prior, so there is nothing to learn.")
         return Loss(np.sqrt(factors / now), Units(0, now))
 
     def relative_error(self, found: "Preposterior") -> float:
-        mean, error = np.array(found.variances()) @ (factors := self._factors(found.now.variance))
+        mean, error = np.array(found.variances()) @ (factors := self.factors(found.now.variance))
         return float(error / (2 * mean + 1e-12 * factors @ found.now.variance + 1e-300))
 
     def summary(self, found: "Preposterior") -> Estimate:
         """The errors add up, as if they were fully correlated."""
-        value, error, now = np.array([*found.variances(), found.now.variance]) @ self._factors(found.now.variance)
+        value, error, now = np.array([*found.variances(), found.now.variance]) @ self.factors(found.now.variance)
         notes = [*found.notes, *found.now.tail_notes(self.quantities.names)]
         return Estimate(float(value), float(error), {"estimator": found.method, "variance now": float(now)}, notes)
 
@@ -103,7 +103,7 @@ class Variance(RiskUtility):
     def _slopes(self) -> Array:
         """Of the quantities [quantities, parameters] at a point guess, times the root of their factors."""
         point = self.problem.reference_point[None]
-        factors = self._factors(self.quantities.values(point, strict=True)[0] ** 2)
+        factors = self.factors(self.quantities.values(point, strict=True)[0] ** 2)
         return np.sqrt(factors)[:, None] * self.quantities.jacobian(point, strict=True)[0]
 
     def estimate(self, design: Layout) -> Estimate:
