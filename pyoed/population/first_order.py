@@ -6,9 +6,9 @@ information at the typical subject, which is how other families and detection li
 Without random effects this is the ordinary Fisher matrix, averaged over the covariates.
 """
 
+from collections.abc import Sequence
 from dataclasses import fields
-from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -16,13 +16,14 @@ import numpy as np
 from pyoed.arrays import Array, Indices, Mask
 from pyoed.errors import SimulationError
 from pyoed.numerics.deadline import Deadline
-from pyoed.population.information import UNCONVERGED, Information, Matrices, groups_of
+from pyoed.population.information import Information, Matrices, groups_of
 from pyoed.population.innovations import Filtered, MixedModels, filtered
 from pyoed.probability.random_numbers import sobol
 from pyoed.problem.problem import Layout, Problem
 from pyoed.problem.subjects import Subjects, subjects_of
 from pyoed.problem.time_points import experiments_of
 from pyoed.simulation.criterion import OVERFLOW
+from pyoed.simulation.fisher_matrix import UNCONVERGED
 from pyoed.simulation.simulator import Simulator
 
 _COVARIATE_NODES = 1024
@@ -31,7 +32,23 @@ _AGREED = 1e-2  # the relative change of the diagonal between two tolerances, 10
 _FINEST = 0.99e-12
 _FAINT = 1e-12  # the information on a relative change of a parameter, at which it may be the integrator's error
 _NONE = np.zeros(0, dtype=np.int64)
-_ROLES: "WeakKeyDictionary[Subjects, tuple[Mask, Mask]]" = WeakKeyDictionary()
+
+
+class Expansion(NamedTuple):
+    """The chain rule from a subject's values to the population's parameters and effects, at η = 0."""
+
+    points: Array
+    typical: Array  # [points, 1, values], with the covariates at their medians
+    steps: Array  # [values]: a natural change of each
+    moving: Mask  # [values]: those that act on the readings, and that an effect or an unknown parameter moves
+    to_means: Array  # [points, 1, moving, unknown + effects]: from derivatives for a step, to a and z
+    to_sizes: Array  # [points, 1, moving, sizes]: and to s
+    covariance: Array  # these three as in `MixedModels`
+    covariance_slopes: Array
+    sizing: Indices
+
+
+_LATEST: "WeakKeyDictionary[Subjects, Expansion]" = WeakKeyDictionary()
 
 
 class FirstOrder(Information):
@@ -49,78 +66,60 @@ class FirstOrder(Information):
         super().__init__(problem, engine, points, seed, deadline)
         subjects, self._quadratures = subjects_of(problem), dict[int, tuple[Array, Array]]()
         self._nodes = max(2 ** int(np.log2(max(nodes / len(points), 1))), _FEWEST_NODES)
-        self.simulator, effects = Simulator(subjects.problem, engine), subjects.effects
-        in_means, in_noise = _ROLES.get(subjects) or _ROLES.setdefault(subjects, _roles(subjects))
-        by_point, by_effect = subjects.derivatives(points, np.zeros(len(effects)))
-        by_point = by_point[..., self.unknown]
-        self._moving = (in_means | in_noise) & (by_point.any(axis=(0, 2)) | subjects.incidence.any(axis=1))
-        in_mean_block = by_point[:, in_means].any(axis=(0, 1)) | (not len(effects))
-        self._sizing = np.flatnonzero(~in_mean_block)
-        # From derivatives in a subject's values [points, 1, moving, ...] to a and z, and to s.
-        self._to_means = np.concatenate([by_point * in_mean_block, by_effect], axis=2)[:, None, self._moving]
-        self._to_sizes = by_point[:, None, self._moving][..., self._sizing]
-        root, slopes = effects.root(points), effects.covariance_jacobian(points)[:, self.unknown]
-        self._covariance, self._covariance_slopes = root @ root.mT, np.ascontiguousarray(slopes[:, self._sizing])
-        noise = self.simulator.problem.noise
-        self._channels = noise.output_channels if len(effects) else np.arange(len(noise.sensor))
+        self.simulator, noise = Simulator(subjects.problem, engine), subjects.problem.noise
+        if (expansion := _LATEST.get(subjects)) is None or not np.array_equal(expansion.points, points):
+            expansion = _LATEST[subjects] = _expansion(subjects, points, self.unknown, self.simulator.scales)
+        self._expansion = expansion
+        self._channels = noise.output_channels if problem.random else np.arange(len(noise.sensor))
         self._columns = noise.sensor[self._channels]
 
-    @property
-    def subjects(self) -> Subjects:
-        return subjects_of(self.problem)
-
     def _quadrature(self, group: int) -> tuple[Array, Array]:
-        """The covariates' offsets [nodes, covariates] and masses, at Sobol points. Equal nodes are merged."""
-        subjects, count = self.subjects, len(self.subjects.model.offsets)
+        """Subjects' values [points, nodes, values] and masses, at Sobol points of the covariates. Equal ones merge."""
+        subjects = subjects_of(self.problem)
         if not subjects.covariates[group]:
-            return np.zeros((1, count)), np.ones(1)
+            return self._expansion.typical, np.ones(1)
         for size in () if group in self._quadratures else (_COVARIATE_NODES, self._nodes):
-            offsets, copies = np.unique(subjects.offsets(group, sobol(size, count, None)), axis=0, return_counts=True)
+            uniforms = sobol(size, len(subjects.model.offsets), None)
+            offsets, copies = np.unique(subjects.offsets(group, uniforms), axis=0, return_counts=True)
             if len(offsets) <= self._nodes:
-                self._quadratures[group] = offsets, copies / size
+                values = subjects.values(self.points[:, None], np.zeros(len(subjects.effects)), offsets)
+                self._quadratures[group] = values, copies / size
                 break
         return self._quadratures[group]
 
-    @cached_property
-    def _steps(self) -> Array:
-        """A natural step of each of a subject's values."""
-        sizes, spreads = np.abs(self.simulator.problem.reference_point), self.simulator.scales
-        return np.where(spreads > 1e-6 * sizes, spreads, sizes)
+    def linearised(self, controls: Array, times: Array, strict: bool = False) -> MixedModels:
+        """The models of a subject who is read at all the `times` of one group. Its rows are [times, channels]."""
+        return self._at_tolerances(controls, times, [self.simulator.rtol], strict)[0]
 
     @np.errstate(all="ignore")
-    def linearised(self, controls: Array, times: Array, rtol: float | None = None, strict: bool = False) -> MixedModels:
-        """The models of a subject who is read at all the `times` of one group. Its rows are [times, channels]."""
-        simulator = Simulator(self.simulator.problem, self.engine, rtol) if rtol else self.simulator
-        (offsets, masses), noise = self._quadrature(int(experiments_of(times)[0])), simulator.problem.noise
-        lanes = self.subjects.values(self.points[:, None], np.zeros(len(self.subjects.effects)), offsets)
-        steps, shape = np.diag(self._steps)[:, self._moving], (*lanes.shape[:2], len(times), len(noise.sensor))
-        if steps.size:
-            readings, slopes = simulator.sensitivities(np.concatenate(lanes), controls, times, steps, strict=strict)
-            readings = readings.transpose(2, 0, 1).reshape(shape)
-            slopes = slopes.transpose(2, 0, 1, 3).reshape(*shape, -1) / self._steps[self._moving]
-        else:
-            readings, slopes = np.ones(shape), np.zeros((*shape, 0))
-        means, sizes = self._whitened(readings, slopes)
+    def _at_tolerances(self, controls: Array, times: Array, rtols: Sequence[float], strict: bool) -> list[MixedModels]:
+        (lanes, masses), own = self._quadrature(int(experiments_of(times)[0])), self._expansion
+        systems, steps, line = self.simulator.systems, np.diag(own.steps)[:, own.moving], self.simulator.timeline(times)
+        shape, nodes = (len(rtols), *lanes.shape[:2], len(times), systems.plain.outputs), np.concatenate(lanes)
+        runs = ((Simulator(self.simulator.problem, self.engine, rtol), strict and rtol == rtols[-1]) for rtol in rtols)
+        found = [each.slopes(systems, nodes, controls, times, steps, is_strict, line) for each, is_strict in runs]
+        readings = np.array([each[0] for each in found]).transpose(0, 3, 1, 2).reshape(shape)
+        weighted = np.array([each[1] for each in found]).transpose(0, 3, 1, 2, 4).reshape(*shape, -1)
         means, sizes = (
-            each[:, :, :, self._channels].reshape(*shape[:2], -1, slopes.shape[-1]) for each in (means, sizes)
+            each[..., self._channels, :].reshape(*shape[:3], -1, steps.shape[1])
+            for each in self._whitened(readings, weighted)
         )
-        rows = np.concatenate([means @ self._to_means, sizes @ self._to_sizes], axis=-1)
-        return MixedModels(np.ascontiguousarray(rows), masses, self._covariance, self._covariance_slopes, self._sizing)
+        rows = np.ascontiguousarray(np.concatenate([means @ own.to_means, sizes @ own.to_sizes], axis=-1))
+        return [MixedModels(each, masses, own.covariance, own.covariance_slopes, own.sizing) for each in rows]
 
-    def _whitened(self, readings: Array, slopes: Array) -> tuple[Array, Array]:
-        """The derivatives of each output's mean over its standard deviation, and of the logarithm of that deviation.
+    def _whitened(self, readings: Array, weighted: Array) -> tuple[Array, Array]:
+        """From `Noise.weighted` slopes, those of each output's mean over its deviation, and of that deviation's log.
 
         For noise that is not Gaussian they are those of the Gaussian reading with the same information.
         """
-        noise, sizes = self.simulator.problem.noise, np.zeros(slopes.shape)
-        if not len(self.subjects.effects):
-            return noise.weighted(readings, slopes), sizes
-        means = noise.weighted(readings, slopes * ~noise.is_scale[:, None])
-        if (relative := noise.proportional > 0).any():  # whose weights hold what the variance tells of the mean
+        noise, means, sizes = self.simulator.problem.noise, weighted, np.zeros(weighted.shape)
+        sizes[..., noise.scaled, :] = weighted[..., noise.scaled + 1, :] / np.sqrt(2)
+        # These two kinds of weights mix in what the size of the noise tells.
+        if self.problem.random and ((relative := noise.proportional > 0).any() or len(noise.censored)):
+            slopes = noise.unweighted(readings, weighted)
+            means = noise.weighted(readings, slopes * ~noise.is_scale[:, None])
             weights = np.sqrt(noise.information_factors()[0]) / noise.scale(readings)
             means[..., relative, :] = (weights[..., None] * slopes)[..., relative, :]
-        if len(own := noise.scaled):
-            sizes[..., own, :] = noise.weighted(readings, slopes)[..., own + 1, :] / np.sqrt(2)
         return means, sizes
 
     def filtered(self, models: MixedModels, counts: Array | Indices, offers: Mask | None = None) -> Filtered:
@@ -129,45 +128,66 @@ class FirstOrder(Information):
         taken = np.repeat(np.arange(len(rows)), rows)
         if offers is None:
             return filtered(models, taken, _NONE, _NONE)
-        offered = np.flatnonzero(offers[:, self._columns])
-        return filtered(
-            models, taken, offered, (offers.cumsum() - 1).reshape(offers.shape)[:, self._columns].flat[offered]
-        )
+        offered, numbers = np.flatnonzero(offers[:, self._columns]), (offers.cumsum() - 1).reshape(offers.shape)
+        return filtered(models, taken, offered, numbers[:, self._columns].flat[offered])
 
     def of_subject(self, controls: Array, times: Array, counts: Array) -> Array:
         return self.filtered(self.linearised(controls, times), counts).information
 
     def conditional_covariance(self, controls: Array, times: Array, counts: Array) -> Array:
-        return self.filtered(self.linearised(controls, times, self.problem.rtol / 100, True), counts).covariance
+        return self.filtered(self.linearised(controls, times, strict=True), counts).covariance
 
     def of_design(self, design: Layout, repeats: Indices) -> Matrices:
-        """At ever finer tolerances until it converges. At a single point, a failure of the model is an error.
+        """At the problem's tolerance, or finer until it agrees with a hundredfold coarser one.
 
-        A sensitivity that has decayed to zero leaves only integration error, which must not count as information.
+        At a single point, a failure of the model is an error. A sensitivity that has decayed to zero leaves only
+        integration error, which must not count as information.
         """
         groups, strict = [each for each in groups_of(design) if repeats[each[0]]], len(self.points) == 1
-        floor = _FAINT * repeats.sum() / self._steps[: len(self.unknown)][self.unknown] ** 2
+        floor = _FAINT * repeats.sum() / self._expansion.steps[: len(self.unknown)][self.unknown] ** 2
 
-        def total(rtol: float) -> Array:
-            found = np.zeros((len(self.points), len(floor), len(floor)))
+        def totals(*rtols: float) -> Array:
+            found = np.zeros((len(rtols), len(self.points), len(floor), len(floor)))
             for group, times, counts in groups:
-                models = self.linearised(design.controls, times, rtol, strict)
-                found += repeats[group] * self.filtered(models, counts).information
-            if strict and not np.isfinite(found).all():
+                models = self._at_tolerances(design.controls, times, rtols, strict)
+                found += [repeats[group] * self.filtered(each, counts).information for each in models]
+            if strict and not np.isfinite(found[-1]).all():
                 raise SimulationError(OVERFLOW)
             return found
 
-        rtol = max(self.problem.rtol, 100 * min(self.problem.rtol, 1e-12))
-        matrices = total(rtol)
+        rough, matrices = totals(100 * (rtol := min(self.problem.rtol, 1e-6)), rtol)
         while True:
-            rtol /= 100
-            rough, matrices = matrices, total(rtol)
-            own, moved = np.einsum("pii->pi", matrices), np.abs(np.einsum("pii->pi", matrices - rough))
-            if (change := np.nan_to_num(moved / (own + floor)).max()) <= _AGREED or rtol / 100 < _FINEST:
+            own, before = np.einsum("pii->pi", matrices), np.einsum("pii->pi", rough)
+            moved = np.abs(own - np.where(np.isfinite(before), before, 0))
+            if (change := np.fmax.reduce(moved / (own + floor), None, initial=0)) <= _AGREED or rtol / 100 < _FINEST:
                 break
+            rough, matrices = matrices, totals(rtol := rtol / 100)[0]
         kept = ~((own <= _FAINT * floor) | ((own <= floor) & (moved > own / 2)))
         matrices = (matrices + matrices.mT) / 2 * kept[:, :, None] * kept[:, None, :]
         return Matrices(matrices, [UNCONVERGED.format(change)] * bool(change > _AGREED))
+
+
+def _expansion(subjects: Subjects, points: Array, unknown: Mask, spreads: Array) -> Expansion:
+    """`spreads` are those of the subjects' values. A parameter that moves no mean belongs to the variances' block."""
+    effects, (in_means, in_noise) = subjects.effects, _roles(subjects)
+    sizes, origin = np.abs(subjects.problem.reference_point), np.zeros(len(effects))
+    steps, (by_point, by_effect) = (
+        np.where(spreads > 1e-6 * sizes, spreads, sizes),
+        subjects.derivatives(points, origin),
+    )
+    by_point, by_effect = by_point[..., unknown] / steps[:, None], by_effect / steps[:, None]
+    moving = (in_means | in_noise) & (by_point.any(axis=(0, 2)) | subjects.incidence.any(axis=1))
+    moving[0] |= not moving.any()  # an engine needs one direction
+    in_mean_block = by_point[:, in_means].any(axis=(0, 1)) | (not len(effects))
+    sizing, root = np.flatnonzero(~in_mean_block), effects.root(points)
+    return Expansion(
+        *(points.copy(), subjects.values(points[:, None], origin), steps, moving),
+        np.concatenate([by_point * in_mean_block, by_effect], axis=2)[:, None, moving],
+        by_point[:, None, moving][..., sizing],
+        root @ root.mT,
+        np.ascontiguousarray(effects.covariance_jacobian(points)[:, unknown][:, sizing]),
+        sizing,
+    )
 
 
 def _roles(subjects: Subjects) -> tuple[Mask, Mask]:

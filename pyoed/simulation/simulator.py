@@ -120,17 +120,25 @@ class Simulator:
         return found.readings
 
     def slopes(
-        self, systems: "Systems", nodes: Array, controls: Array, times: Array, directions: Array, strict: bool
+        self,
+        systems: "Systems",
+        nodes: Array,
+        controls: Array,
+        times: Array,
+        directions: Array,
+        strict: bool,
+        line: Timeline | None = None,
     ) -> tuple[Array, Array]:
         """Outputs [times, outputs, count] and their noise-weighted derivatives [times, outputs, count, directions].
 
-        Directions that share a lane share its trajectory, its Jacobian and that matrix's factors.
+        Directions that share a lane share its trajectory, its Jacobian and that matrix's factors. `line` is the
+        timeline of the `times`, where the caller has it.
         """
         count, size, outputs = len(nodes), directions.shape[-1], systems.plain.outputs
         shared = int(np.clip(min(count * size // _BUSY, _LANE_STATES // systems.plain.states - 1), 1, size))
         groups = -(-size // shared)
         shared = -(-size // groups)
-        lanes, line = _lanes(nodes, directions, shared), systems.calendar.timeline(times)
+        lanes, line = _lanes(nodes, directions, shared), line or systems.calendar.timeline(times)
         found = self.propagate(self.batch(lanes, times, systems.weighted_tangent, line), controls, strict=strict)
         found = found.reshape(len(times), 1 + shared, outputs, count, groups)
         slopes = found[:, 1:].transpose(0, 2, 3, 4, 1).reshape(len(times), outputs, count, groups * shared)
