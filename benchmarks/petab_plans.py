@@ -23,12 +23,13 @@ def replayed(path: Path, folder: Path, seed: int) -> dict[str, object]:
     study, rng = pyoed.read_petab(path), np.random.default_rng(seed)
     pools = (study.rates, 0.2), (study.initial_amounts, 2)
     perturb, read = {str(rng.choice(ids)): factor for ids, factor in pools if ids}, rng.choice(study.species)
+    example = study.contents.measurements[rng.integers(len(study.data))]
     problem = study.plan(
         *(study.nominal, 24),
-        conditions=[rng.choice(study.data["experiment"].unique())],
+        conditions=[example.experiment],
         perturb=perturb,
         new_observable={"new_assay": f"new_scale * {read}"},
-        new_scale="all",
+        new_scale=[example.observable],
     )
     design = pyoed.even_design(problem)
     planned = pyoed.simulate(problem, design, dict.fromkeys(problem.model.parameters, 1.0) | study.nominal)

@@ -101,7 +101,7 @@ def test_a_perturbation_under_which_the_model_blows_up_is_left_out(tmp_path):
     model = (*TANK, reaction("growth", {"S": 1}, "0.01 * S^2 * V"))
     with pytest.warns(pyoed.PyOEDWarning, match="Under 'growth=100@b', the model has no solution"):
         problem = pyoed.read_petab(write_petab(tmp_path, 1, model)).plan(
-            PRIOR, 2, conditions="b", perturb={"growth": [100, 2]}
+            PRIOR, 2, conditions="b", perturb="growth=100,2"
         )
     assert list(problem.parts) == ["next_b", "next_b_growth_x2"]
 
@@ -155,6 +155,11 @@ def test_a_reading_of_nothing_does_not_give_a_new_scale_away(tmp_path):
     design = pyoed.even_design(problem)
     one, ten = (pyoed.simulate(problem, design, {"k": 0.5, "new_scale": scale})["value"] for scale in (1, 10))
     assert list(ten / one) == pytest.approx([1, 10])
+
+
+def test_an_assay_with_nothing_to_read_is_named(tmp_path):
+    with pytest.warns(pyoed.PyOEDWarning, match="never takes 'z' above zero"):
+        pyoed.read_petab(write_petab(tmp_path)).plan(PRIOR, 2, new_observable=["S", "z=-S"])
 
 
 def test_scales_offsets_and_noise_are_a_nuisance_unless_asked_for(tmp_path):
@@ -212,6 +217,7 @@ def test_a_reading_that_is_taken_to_be_far_quieter_than_its_neighbours_is_named(
         ({"target": "S@1@c"}, "Unknown condition"),
         ({"target": "kk"}, "Did you mean 'k'"),
         ({"new_observable": "z=2*fed"}, "Did you mean 'feed'"),
+        ({"new_observable": "2*S"}, "ID=FORMULA"),
         ({"new_observable": "z=3"}, "reads nothing of the model"),
         ({"new_observable": "y=2*S"}, "Rename it"),
         ({"new_observable": "z=S", "new_noise": 0}, "new noise"),

@@ -23,7 +23,7 @@ from pyoed.formats.petab.maths import number_of
 from pyoed.formats.petab.observations import Measurement
 from pyoed.formats.petab.options import ALL, DesignOptions
 from pyoed.formats.petab.perturbations import Place, place_of, with_perturbations
-from pyoed.formats.petab.readouts import Readout, sensor_names
+from pyoed.formats.petab.readouts import TINY, Readout, sensor_names
 from pyoed.formats.petab.targets import of_parameters, read_targets
 from pyoed.formats.sbml.network import constant
 from pyoed.messages import listed, unknown
@@ -221,9 +221,8 @@ class DesignSpace:
 
         New parameters that the `prior` lacks get their own.
         """
-        prior = as_prior(prior)
-        match_names("the prior", "parameter", {*prior.names} - {*self.assays.spreads}, self.original.estimated)
-        return self._problem(with_scales(prior, self.assays.spreads), self._peaks(prior), names, sensors)
+        peaks = self._peaks(prior := as_prior(prior))
+        return self._problem(with_scales(prior, self.assays.spreads), peaks, names, sensors)
 
     def draft(self) -> Problem:
         """The problem with a stand-in for the prior, against which names and sizes can be checked."""
@@ -276,8 +275,13 @@ class DesignSpace:
             readout.noise.startswith("log") and readout.detection_limit is None and not self.examples[sensor].experiment
         )
 
+    def absent(self, prior: Prior) -> list[str]:
+        """The unbounded sensors that have nothing to read in any unperturbed candidate, at the prior's medians."""
+        return [name for name, peak in self._peaks(prior).items() if peak <= TINY]
+
     def _peaks(self, prior: Prior) -> dict[str, float]:
         """The largest value of each unbounded sensor in the unperturbed candidates, at the prior's medians."""
+        match_names("the prior", "parameter", {*prior.names} - {*self.assays.spreads}, self.original.estimated)
         sensors = [name for name in self.readouts if self.is_unbounded(name)]
         if sensors and self._floors[0] is not prior:
             point = prior.summary()["median"].to_dict() | dict.fromkeys(self.assays.spreads, 1.0)

@@ -161,21 +161,24 @@ def read_targets(given: Any) -> dict[str, str]:
 
 
 def _perturbations(name: str, given: Any) -> list[Perturbation]:
-    """Those of one id, from `FACTOR[@CONDITION]`, a number or a list of them."""
+    """Those of one id, from `FACTOR[,FACTOR][@CONDITION]`, a number or a list of them."""
     if not (items := _items(given)):
         raise InputError(f"The perturbation of {name!r} has no factor. Write it as {name}=0.2.")
     found = []
     for item in items:
-        number, _, condition = item.partition("@") if isinstance(item, str) else (item, "", "")
-        if (factor := as_number(f"The factor on {name!r}", read_number(number), least=0)) == 1:
-            raise InputError(f"A factor of 1 leaves {name!r} as it is. For a knock-down to a fifth, give 0.2.")
-        found.append(Perturbation(name, factor, condition.strip() or None))
+        numbers, _, condition = item.partition("@") if isinstance(item, str) else (item, "", "")
+        for number in numbers.split(",") if isinstance(numbers, str) else [numbers]:
+            if (factor := as_number(f"The factor on {name!r}", read_number(number), least=0)) == 1:
+                raise InputError(f"A factor of 1 leaves {name!r} as it is. For a knock-down to a fifth, give 0.2.")
+            found.append(Perturbation(name, factor, condition.strip() or None))
     return found
 
 
 def _new_observables(formulas: Any, noises: Any, limits: Any) -> dict[str, NewObservable]:
     texts: dict[str, str] = {}
     for name, formula in _pairs("new_observable", formulas):
+        if formula is None and not name.isidentifier():
+            raise InputError(f"The new observable {name!r} needs an id. Write it as ID=FORMULA, such as total={name}.")
         text = name if formula is None else _text(f"The formula of {name!r}", formula)
         if texts.setdefault(name, text) != text:
             raise InputError(f"The new observable {name!r} has two formulas. Give each its own id.")

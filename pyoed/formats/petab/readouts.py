@@ -16,7 +16,7 @@ from pyoed.formats.sbml.network import Formula, constant
 from pyoed.problem.sensor import Sensor
 from pyoed.problem.time_tolerance import STATED, time_tolerance
 
-_TINY = 1e-150  # stands for an output of zero under a logarithm
+TINY = 1e-150  # stands for an output of zero under a logarithm
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Readout:
                 output, limit = call("minus", output), -censoring.bound
         return cls(output, substituted(observable.sigma, values), observable.noise, limit)
 
-    def guarded(self, model: SBMLModel, read: Formula, least: float = _TINY) -> "Readout":
+    def guarded(self, model: SBMLModel, read: Formula, least: float = TINY) -> "Readout":
         """A copy that gives finite stand-ins where its formulas are undefined, except where `read` is true.
 
         Every sensor is evaluated at every time of every experiment, and one NaN would fail the whole trajectory. For

@@ -20,7 +20,7 @@ _NAMED = 3  # readings in one warning
 
 
 def offer_notes(space: DesignSpace, prior: Prior) -> list[str]:
-    """What is assumed of the new parameters that the `prior` lacks, and of predictions that name no condition."""
+    """What is assumed of new parameters that the `prior` lacks, of new assays, and of predictions with no condition."""
     new = {name: spread for name, spread in space.assays.spreads.items() if name not in prior.names}
     gels = set[str]().union(*(ids_of(space.contents.observables[each].output) for each in space.assays.gels.values()))
     notes = [  # a new gel's were asked for, but a name in a formula may be a slip
@@ -29,6 +29,11 @@ def offer_notes(space: DesignSpace, prior: Prior) -> list[str]:
         for name, spread in new.items()
         if name not in gels
     ]
+    if absent := space.absent(prior):
+        notes.append(
+            f"The model never takes {listed(absent)} above zero, so a log-normal assay has nothing to read. "
+            "Check the formula, and the conditions on offer."
+        )
     if new and isinstance(prior, SamplePrior) and not prior.is_point:
         notes.append(
             "To take in the new parameters, the samples were replaced by a smooth density. That widens any thin, "
