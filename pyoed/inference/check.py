@@ -1,5 +1,6 @@
 """What the data so far determine, and what they leave open."""
 
+import re
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -91,10 +92,10 @@ def check_posterior(
     posterior, prior = posterior.reordered(problem.model.parameters), problem.ordered_prior
     samples, before = posterior.sample(_SAMPLES, seed), prior.sample(_SAMPLES, seed)
     fit = None if data is None else data_fit(problem, design, data, posterior, seed=seed, engine=engine)
-    cautions, unknown = (
-        [*getattr(posterior, "cautions", ()), *(fit.cautions if fit else ())],
-        np.ptp(before, axis=0) > 0,
-    )
+    said = [*getattr(posterior, "cautions", ()), *(fit.cautions if fit else ())]
+    # The sampling has warned of the same misfit, with the figure at its own best point.
+    cautions = list({re.sub(r"(?<= )[\d.]+(?=[ ,])", "", text): text for text in said}.values())
+    unknown = np.ptp(before, axis=0) > 0
     names = list(samples.columns[unknown] if unknown.any() else samples.columns)
     bounds = _bounds(prior)
     rows = {name: _judged(samples[name], before[name] if fit else None, bounds.get(name)) for name in names}

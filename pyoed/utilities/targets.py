@@ -23,6 +23,8 @@ from pyoed.objectives.laplace import Linearisation
 from pyoed.objectives.schedule import Schedule
 from pyoed.probability.nodes import HYPOTHESES
 from pyoed.probability.prior import ContinuousPrior
+from pyoed.problem.problem import Layout
+from pyoed.simulation.scope import Scope, faint_notes
 from pyoed.simulation.simulator import Simulator
 from pyoed.simulation.targets import target_values
 from pyoed.utilities.base import Estimate, Stage
@@ -92,6 +94,18 @@ class TargetGain(ParameterGain):
         if not self._is_discrete:
             return super().fallback(controls, schedule, estimate)
         return self._smooth_stages() if self._discrete and self._discrete.gap(controls, schedule) > RESOLVED else ()
+
+    def review(self, design: Layout, estimate: Estimate) -> list[str]:
+        """A parameter that no sensor sees is worth a warning only if a target depends on it."""
+        unseen = self._unseen.copy()
+        if unseen.any():
+            nodes, others = self.problem.ordered_prior.draw(16, np.random.default_rng(0)).reshape(2, 8, -1)
+            swapped = np.where(np.eye(len(unseen), dtype=bool)[unseen, None], others, nodes)
+            values = target_values(self.simulator, np.vstack([nodes, *swapped]), strict=False)
+            before, *after = values.reshape(len(swapped) + 1, len(nodes), -1)
+            unseen[unseen] = [not np.allclose(each, before, 1e-4, 0, equal_nan=True) for each in after]
+        scope = Scope.whole(self.problem)._replace(unseen=unseen)
+        return scope.notes(self.problem) + faint_notes(self.simulator, design)
 
     def _linearisation(self, simulator: Simulator, prior: ContinuousPrior, count: int, stream: int) -> Linearisation:
         return super()._linearisation(simulator, prior, count, stream).about_targets(simulator)

@@ -30,6 +30,7 @@ def decay(folder, law, names, values):
     )
 
 
+@pytest.mark.slow
 def test_the_command_gives_the_intervals_of_a_dense_grid_and_names_what_is_open(tmp_path, capsys):
     values = 3 * np.exp(-0.5 * TIMES) + NOISE
     path, out = decay(tmp_path, "p * q + 0 * idle", ["p", "q", "idle"], values), tmp_path / "out"
@@ -51,6 +52,14 @@ def test_a_misfit_is_named_with_its_side(tmp_path):
     found = study.check(posterior=pyoed.Prior.from_samples({"k": [0.5, 0.6]}))
     np.testing.assert_allclose(found.residuals["residual"], 6, rtol=1e-3)
     assert list(found.fit["verdict"]) == ["model too low"] and "poorly" in found.headline
+
+
+@pytest.mark.slow
+def test_a_misfit_is_warned_of_once(tmp_path):
+    study = pyoed.read_petab(decay(tmp_path, "k", ["k"], 3 * np.exp(-0.5 * TIMES) + 5 * NOISE))
+    posterior = study.posterior(draws=100)
+    posterior.cautions[:] = [text.replace("are 4.", "are 5.") for text in posterior.cautions]
+    assert sum("as large as the stated noise" in text for text in study.check(posterior=posterior).cautions) == 1
 
 
 def test_a_python_problem_is_checked_with_its_data(tmp_path, capsys):

@@ -137,6 +137,7 @@ def test_a_new_gel_has_a_scale_and_an_offset_of_its_own(tmp_path):
     assert list(planned["value"]) == pytest.approx([3 * (2 * tank(2, 2) + 4)], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_gain_under_an_unknown_scale_has_its_closed_form(tmp_path):
     """Without a feed, ln z = ln(3 scale) - factor k t + noise, which is linear in k and ln scale."""
     study = pyoed.read_petab(write_petab(tmp_path, condition="conditionId feed | a 0 | b 0"))
@@ -160,6 +161,15 @@ def test_a_reading_of_nothing_does_not_give_a_new_scale_away(tmp_path):
 def test_an_assay_with_nothing_to_read_is_named(tmp_path):
     with pytest.warns(pyoed.PyOEDWarning, match="never takes 'z' above zero"):
         pyoed.read_petab(write_petab(tmp_path)).plan(PRIOR, 2, new_observable=["S", "z=-S"])
+
+
+@pytest.mark.parametrize("target", ["S@9", "y@9"])
+@pytest.mark.slow
+def test_an_unread_parameter_is_named_only_if_the_target_needs_it(tmp_path, target):
+    study = pyoed.read_petab(write_petab(tmp_path, **SCALED))
+    problem = study.plan(SCALED_PRIOR, 1, times=[2], observables="z", new_observable="z=S", target=target)
+    said = pyoed.optimize(problem, starts=1).diagnostics["warnings"]
+    assert "'sd'" not in said and ("can see the parameter 'scale', 'offset'" in said) == (target == "y@9")
 
 
 def test_scales_offsets_and_noise_are_a_nuisance_unless_asked_for(tmp_path):
