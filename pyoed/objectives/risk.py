@@ -149,7 +149,8 @@ class LaplaceRisk(LaplaceGain):
     def _channel_gains(self, white: Array, inverse: Array) -> Array:
         """By the Sherman-Morrison formula."""
         roots = self.slopes @ inverse
-        falls = ((white @ roots.mT) ** 2).sum(axis=2) / (1 + (white**2).sum(axis=2))
+        moved = white @ roots.mT
+        falls = np.einsum("pcq,pcq->pc", moved, moved) / (1 + np.einsum("pcd,pcd->pc", white, white))
         return -0.5 * np.log1p(-np.minimum(falls.sum(axis=0) / max((roots**2).sum(), _LEAST), 1 - 1e-15))
 
 

@@ -22,6 +22,7 @@ from pyoed.objectives.laplace import Linearisation
 from pyoed.objectives.risk import LaplaceRisk, LinearRisk, MeanRisk, NestedRisk, Units
 from pyoed.objectives.schedule import Schedule
 from pyoed.probability.nodes import HYPOTHESES, Nodes
+from pyoed.probability.prior import SamplePrior
 from pyoed.probability.random_numbers import generator
 from pyoed.problem.criteria import EIG
 from pyoed.simulation.criterion import check_visible
@@ -120,7 +121,7 @@ class RiskStages:
         self.pilot = run_pilot(simulator, pilot, context.deadline)
         check_visible(simulator, EIG(), self.pilot.solvable)
         self._order = spatial_order(self.pool.draws.nodes / simulator.scales)
-        self._laplace: LaplaceRisk | None = None
+        self._laplace: list[LaplaceRisk] = []  # on few draws and on many
 
     def _rng(self, stream: int) -> np.random.Generator:
         return generator(self.context.seed, stream, 0, 0)
@@ -133,23 +134,26 @@ class RiskStages:
         if (laplace := self._laplace_risks(max(draws // 8, 8), draws)) is None:
             linear = self._linear()
             return [Stage("screening", linear, starts, rounds=2, iterations=6, restarts=True), Stage("linear", linear)]
-        screening, self._laplace = laplace
+        screening, fine = self._laplace = laplace
         return [
             Stage("laplace screening", screening, starts, rounds=2, iterations=6, restarts=True),
-            Stage("laplace", self._laplace, keep=2, rounds=6, iterations=25),
+            Stage("laplace", fine, keep=2, rounds=6, iterations=25),
         ]
 
     def second(self, controls: Array, schedule: Schedule, estimate: float) -> Sequence[Stage]:
         """A further stage, unless Laplace's approximation has proved right about its best design."""
-        if self._laplace is None:
+        if not self._laplace:
             return ()
+        starts = max(self.effort.laplace_starts // 4, 1) if self.is_steered else 3
+        if isinstance(prior := self.problem.ordered_prior, SamplePrior) and prior.curved:  # which smoothing distorts
+            return [Stage("linear", self._linear(), starts, rounds=3, iterations=10)]
         offset, scale = self.loss.units
-        ratio = (estimate - offset) / scale * math.exp(2 * min(self._laplace.value_once(controls, schedule), 300))
+        ratio = (estimate - offset) / scale * math.exp(2 * min(self._laplace[1].value_once(controls, schedule), 300))
         if not self.loss.is_regret and 1 / TUNING.mismatch < ratio < TUNING.mismatch:
             return ()
-        objective = MeanRisk(self.problem, [(0.5, self._laplace), (0.5, self._linear())])
-        starts = max(self.effort.laplace_starts // 4, 1) if self.is_steered else 3
-        return [Stage("multimodal", objective, starts, rounds=3, iterations=10)]
+        linear = self._linear()
+        rough, fine = (MeanRisk(self.problem, [(0.5, each), (0.5, linear)]) for each in self._laplace)
+        return [Stage("multimodal", rough, starts, rounds=2, iterations=6), Stage("multimodal fine", fine, rounds=2)]
 
     def _draws(self, count: int, stream: int) -> tuple[Nodes, Array, Array]:
         """Weighted draws in spatial order, the chance of each to be a truth, and their quantities."""

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from pyoed.errors import InputError
 from pyoed.problem.criteria import EIG, Criterion, as_criterion, label
 from pyoed.simulation.scope import names_of, unknown_parameters
 from pyoed.utilities.base import Context, Utility
@@ -11,7 +12,11 @@ from pyoed.utilities.variance import Variance
 
 def as_goal(criterion: Any) -> Criterion | Utility:
     """A user's `criterion` argument, checked."""
-    return criterion if isinstance(criterion, Utility) else as_criterion(criterion)
+    if isinstance(criterion, str) and criterion.lower() == "variance":
+        return Variance()
+    if isinstance(criterion, str) and criterion.lower() == "decision":
+        raise InputError('A decision needs its options. Pass pyoed.Decision({"build": payoff, "stop": 0}).')
+    return criterion if isinstance(criterion, Utility) else as_criterion(criterion, others=["variance"])
 
 
 def name_of(goal: Criterion | Utility) -> str:

@@ -133,6 +133,13 @@ def test_a_time_limit_gives_an_upper_bound_and_says_so():
     assert_near(table, np.sqrt(np.diag(np.linalg.inv(np.eye(2) + matrix.T @ matrix / 0.05**2))), 0.1)
 
 
+def test_the_regression_learns_nothing_of_what_the_readings_do_not_see():
+    problem = static(lambda p: p.a, Prior.lognormal({"a": 1, "b": 1}, sd=0.5), 0.01)
+    with pytest.warns(pyoed.PyOEDWarning, match="regression"):
+        table = forecast(problem, ONCE, time_limit=1e-6)
+    assert list(table["sd_after"]) == pytest.approx([0.01, table.loc["b", "sd_now"]], rel=0.2)
+
+
 def test_a_point_guess_has_standard_errors():
     problem, matrix = linear(2, prior={"p0": 1.0, "p1": 2.0}, target={"end": pyoed.Value("x", 3)})
     table = forecast(problem, everything(problem))

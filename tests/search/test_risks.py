@@ -56,7 +56,7 @@ def test_under_a_point_guess_it_is_the_linear_criterion(engine):
 
 def test_one_reading_determines_a_prediction_but_no_parameter():
     problem, _ = linear(2, budget=1, prior={"p0": 1.0, "p1": 4.0}, target={"x": Value("x", 0.84)})
-    result = pyoed.optimize(problem, Variance())
+    result = pyoed.optimize(problem, "variance")
     assert result.value == pytest.approx(0.25, rel=1e-4) and list(rows_of(problem, result)) == [1]
     with pytest.warns(pyoed.PyOEDWarning, match="cannot determine 'p0'"):
         assert pyoed.optimize(problem, Variance(weights={"p0": 1})).value == np.inf
@@ -142,12 +142,12 @@ def test_a_design_that_tells_distant_modes_apart():
     model = pyoed.Model(lambda t, x, u, p: [0], {"x": 0}, ["w"])
     sensors = {"y": Sensor(lambda t, x, u, p: np.sin(p.w * t), 0.002)}
     problem = pyoed.Problem(model, Prior.uniform({"w": (0, 1)}), sensors, [1.5, 10, 20], 1)
-    assert list(pyoed.optimize(problem, Variance()).design.schedule["time"]) == [1.5]
+    assert list(pyoed.optimize(problem, "variance").design.schedule["time"]) == [1.5]
 
 
 def test_a_budget_curve_falls_and_is_drawn():
     problem, _ = linear(2, 1.0)
-    table = pyoed.budget_curve(problem, [1, 3], criterion=Variance(), starts=1)
+    table = pyoed.budget_curve(problem, [1, 3], criterion="variance", starts=1)
     assert 2 > table["variance"][1] > table["variance"][3] and (table["marginal"] > 0).all()
     assert table["marginal"][1] == pytest.approx(2 - table["variance"][1], abs=0.01)
     assert "variance" in pyoed.plot.budget(table).get_ylabel()

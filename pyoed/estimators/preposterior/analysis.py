@@ -92,10 +92,11 @@ class Preposterior:
         low, middle, high = np.quantile(self.posteriors.particles, shares, axis=1, method=method)  # type: ignore[call-overload]
         ends = np.quantile(middle, [0.3, 0.7], axis=0, weights=self.weights, method="inverted_cdf")
         typical = self.weights[:, None] * ((ends[0] <= middle) & (middle <= ends[1]))
-        offsets = [
-            np.quantile(end - middle, 0.5, axis=0, weights=typical, method="inverted_cdf") for end in (low, high)
-        ]
-        return np.clip(self.now.quantiles([0.5]) + offsets, *self.now.quantiles([0, 1]))
+        now, is_positive = self.now.quantiles(shares), (low > 0).all(axis=0) & (self.now.values > 0).all(axis=0)
+        with np.errstate(all="ignore"):
+            steps = np.where(is_positive, np.array([low, high]) / middle, np.array([low, high]) - middle)
+        steps = np.array([np.quantile(each, 0.5, axis=0, weights=typical, method="inverted_cdf") for each in steps])
+        return np.clip(np.where(is_positive, now[1] * steps, now[1] + steps), now[0], now[2])
 
 
 def _relative_error(found: Preposterior) -> float:
