@@ -18,6 +18,8 @@ LIMITS = {
     "fixed control values": 50_000,  # of all experiments
     "doses": 20_000,
     "unlike doses": 1_000,  # those that form no series, and are compiled one by one
+    "dose records": 1_000_000,  # of all subjects of a fit, with those that ADDL implies
+    "doses under way at once": 64,  # in one subject of a fit
     "events": 200,
     "switches in time": 100_000,
     "moving switches": 1_000,  # those whose time depends on a state, a control or a parameter

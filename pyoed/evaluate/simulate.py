@@ -1,6 +1,7 @@
 """What an experiment would read."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -32,6 +33,8 @@ def simulate(
 
     With several experiments it starts with the column `experiment`, and has each reading once for every repeat.
     If a sensor has a detection limit, the column `below` marks the readings under it, whose value is the limit.
+    A population's table has a column `subject`, and one for each covariate. Its subjects are drawn from `seed`, with or
+    without `noise`.
 
     Args:
         parameters: the values to simulate; by default the problem's reference.
@@ -39,7 +42,8 @@ def simulate(
         times: read every sensor at these times instead, under the design's controls.
         model: for `rivals`, the name of the one that is true. The `parameters` are then its own.
     """
-    as_problem(problem).check_alike("simulate")
+    if as_problem(problem).is_population:
+        return _of_population(problem.rival(model), as_design(design), parameters, noise, seed, times, engine)
     problem = problem if problem.parts else as_problem(problem, design)
     true = problem.rival(model)
     return problem.relabelled(_simulated(true, design, parameters, noise, seed, times, engine), true, problem.first)
@@ -85,6 +89,58 @@ def _simulated(
         names = [experiment_set.names[number] for number in experiments_of(time_points)[time]]
         table.insert(0, "experiment", pd.Series(names, dtype=str))
     return table
+
+
+def _of_population(
+    problem: Problem,
+    design: Design,
+    parameters: Mapping[str, float] | None,
+    noise: bool,
+    seed: int,
+    times: ArrayLike | None,
+    engine: str,
+) -> pd.DataFrame:
+    from pyoed.population.trials import Trial  # numba loads with the first simulation
+
+    design, repeats = problem.experiment_set.matched(design), problem.repeats_of(design)
+    point = problem.reference_point if parameters is None else problem.parameter_vector("parameters", parameters)
+    problem.effects.check(point, problem.prior_nodes)
+    if times is not None:
+        design = Design(
+            design.controls, _everything(problem, design, as_times("times", times, limit="candidate times"))
+        )
+    trial = Trial(problem, layout := problem.single_layout(design), repeats, engine)
+    (normals, offsets, uniforms), rows = trial.draw(generator(seed)), trial.rows
+    values = trial.cohort(offsets).predict(trial.subjects.from_normals(point, normals, offsets)[:, None], True)[:, 0]
+    values = rows.outputs(rows.noise.sample(values, uniforms) if noise else values)
+    labels = np.array([label for name, sensor in problem.columns for label in sensor.labels(name)], dtype=object)
+    limits, parts = np.concatenate([sensor.limits for _, sensor in problem.columns]), []
+    for number, (group, time_points) in enumerate(trial.groups):
+        row = np.flatnonzero((rows.reading[number] >= 0) & ~rows.noise.is_scale)
+        row = row[np.argsort(rows.reading[number, row], kind="stable")]
+        who, row = (each.ravel() for each in np.meshgrid(np.flatnonzero(trial.design_of == number), row, indexing="ij"))
+        output, experiment_set = (
+            np.searchsorted(problem.noise.output_channels, rows.channel[row]),
+            problem.experiment_set,
+        )
+        columns: dict[str, Any] = {"experiment": experiment_set.names[group]} if experiment_set.names else {}
+        controls, slices = (
+            layout.controls[experiment_set.control_slices[group]],
+            experiment_set.settings[group].control_rules.slices,
+        )
+        columns["subject"] = who + 1
+        columns |= {name: controls[slices[name].start] + offsets[who, k] for k, name in enumerate(problem.covariates)}
+        columns["time"] = times_of(time_points)[rows.designs[number].time[rows.reading[number, row]]]
+        columns |= {
+            "sensor": pd.Series(labels[output], dtype=str),
+            "value": np.maximum(values[who, row], limits[output]),
+        }
+        parts.append(
+            pd.DataFrame(
+                columns | ({"below": values[who, row] < limits[output]} if len(problem.noise.censored) else {})
+            )
+        )
+    return pd.concat(parts, ignore_index=True)
 
 
 def _everything(problem: Problem, design: Design, times: Array) -> pd.DataFrame:

@@ -11,9 +11,11 @@ from pyoed.errors import InputError
 from pyoed.formats.readings import checked_problem, output_sensors, placed
 from pyoed.problem.problem import Problem
 from pyoed.tables.columns.replicates import REPLICATE, in_turn
+from pyoed.tables.columns.subjects import SubjectRecords
 from pyoed.tables.options import Options
 from pyoed.tables.readers.measurements import find_measurements
 from pyoed.tables.sources.loading import Source
+from pyoed.tables.table import Table
 
 
 def read_measurements(
@@ -60,13 +62,28 @@ def read_measurements(
     options = Options(
         sheet, encoding, delimiter, decimal, columns, select, sensors, missing, time_unit, start, dayfirst, experiments
     )
-    outputs = output_sensors(checked_problem(problem))
+    frame, table = checked_measurements(source, checked_problem(problem), options)
+    table.warn()
+    return frame.reset_index(drop=True)
+
+
+def checked_measurements(
+    source: Source, problem: Problem, options: Options, subjects: SubjectRecords | None = None
+) -> tuple[pd.DataFrame, Table]:
+    """The measurements by the position of their row, and the table. With `subjects`, the caller checks the times."""
+    outputs = output_sensors(problem)
     limits = {key: float(sensor.limits[place]) for key, (sensor, place) in outputs.items()}
     limits = {key: limit for key, limit in limits.items() if limit > -np.inf}
     paired = any(sensor.covariance is not None and sensor.is_vector for sensor, _ in outputs.values())
     binary = {label for (_, label), (sensor, _) in outputs.items() if sensor.family.binary}
-    frame, table, time = find_measurements(source, options, problem.channels, problem.repeats, limits, paired, binary)
-    frame = placed(frame, table, time, problem)
+    known = problem.channels, problem.repeats, limits
+    frame, table, time = find_measurements(source, options, *known, paired, binary, subjects)
+    if subjects is None:
+        frame = placed(frame, table, time, problem)
+    elif frame["summarised"].any():
+        raise InputError(
+            f"{table.origin} holds means, but a population is fitted to each subject's readings. Give those."
+        )
     for row, label in frame["sensor"][frame.pop("summarised").to_numpy()].items():
         sensor, _ = outputs[key := (table.experiments[row], label)]
         if not sensor.family.gaussian or sensor.is_logarithmic or sensor.covariance is not None or key in limits:
@@ -76,11 +93,11 @@ def read_measurements(
                 "readings."
             )
     samples = frame.pop("sample").to_numpy()
-    frame = frame.drop(columns=[] if limits else "below").reset_index(drop=True)
-    if paired and (replicates := _replicates(frame, samples, problem)) is not None:
-        frame.insert(frame.columns.get_loc("value"), REPLICATE, replicates)
-    table.warn()
-    return frame
+    frame = frame.drop(columns=[] if limits else "below")
+    runs = {} if subjects is None else {"experiment": table.series()[frame.index]}
+    if paired and (numbers := _replicates(frame.assign(**runs).reset_index(drop=True), samples, problem)) is not None:
+        frame.insert(frame.columns.get_loc("value"), REPLICATE, numbers.to_numpy())
+    return frame, table
 
 
 def _replicates(frame: pd.DataFrame, samples: Indices, problem: Problem) -> pd.Series | None:

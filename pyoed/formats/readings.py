@@ -15,7 +15,7 @@ from pyoed.problem.sensor import Sensor
 from pyoed.problem.setting import Setting
 from pyoed.tables.table import Column, Table
 
-_TROUGH_LEAD = 1e-8  # the share of the experiment's length by which a trough precedes its dose
+TROUGH_LEAD = 1e-8  # the share of the experiment's length by which a trough precedes its dose
 
 
 def checked_problem(problem: Any) -> Problem:
@@ -64,7 +64,7 @@ def placed(frame: pd.DataFrame, table: Table, time: Column, problem: Problem) ->
 def _checked_times(
     table: Table, column: Column, given: pd.Series, experiment: ResolvedExperiment, setting: Setting
 ) -> Array:
-    times, start = _restored(given.to_numpy(), experiment.times, setting), setting.model.t0
+    times, start = restored(given.to_numpy(), experiment.times, setting), setting.model.t0
     for row in np.flatnonzero(times < start)[:1]:
         text = (
             f"the time {times[row]:.15g} lies before the start, t = {start:.15g}. Shift the clock, or the model's t0."
@@ -80,7 +80,7 @@ def _checked_times(
     return times
 
 
-def _restored(times: Array, candidates: Array, setting: Setting) -> Array:
+def restored(times: Array, candidates: Array, setting: Setting) -> Array:
     """Undo a spreadsheet's rounding of the problem's own times, which could put a reading before its dose."""
     edges = setting.control_rules.edges.values()
     exact = np.unique(
@@ -117,7 +117,7 @@ def _before_doses(
     early = [each for name, own in sensors.items() if own.before_dose for each in (name, *own.labels(name))]
     is_early = readings["sensor"].isin(early).to_numpy()
     troughs = table.troughs.cells[readings.index] & np.isfinite(times) & ~is_early
-    earlier = times - _TROUGH_LEAD * setting.span - 4 * rounding_error(np.where(troughs, times, 0))
+    earlier = times - TROUGH_LEAD * setting.span - 4 * rounding_error(np.where(troughs, times, 0))
     if (moved := troughs & (earlier > setting.model.t0)).any():
         rows = table.row_list(readings.index[moved].unique())
         table.remarks.append(f"Read each sample that comes before a dose at the same time as a trough: {rows}.")

@@ -49,6 +49,10 @@ class Fit:
         controls: those of the experiment.
         cautions: what was warned of.
         status: "converged", or how else the search ended, such as "time_limit" or "interrupted".
+        subjects: for a population, a row for each subject. It has each random parameter and its effect `eta` at the
+            subject's conditional mode (the empirical Bayes estimates), and the effect's conditional sd. The
+            `residuals` are then about those, and `typical` is the value without random effects.
+        log_likelihood_error: the Monte Carlo error of a population's marginal `log_likelihood`.
     """
 
     estimate: pd.Series
@@ -60,6 +64,8 @@ class Fit:
     controls: dict[str, Array]
     cautions: list[str]
     status: Status = Status.CONVERGED
+    subjects: pd.DataFrame | None = None
+    log_likelihood_error: float = 0.0
 
     @property
     def standard_errors(self) -> pd.Series:
@@ -78,7 +84,8 @@ class Fit:
         return pd.DataFrame({"estimate": self.estimate, "standard error": self.standard_errors, **ends})
 
     def _headline(self) -> str:
-        return f"Fit by {_METHODS[self.method]} to {len(self.residuals)} values, with 95% intervals"
+        whose = "" if self.subjects is None else f" of {len(self.subjects)} subjects"
+        return f"Fit by {_METHODS[self.method]} to {len(self.residuals)} values{whose}, with 95% intervals"
 
     def __repr__(self) -> str:
         return "\n".join([self._headline(), self.summary().to_string(float_format="{:.4g}".format), *self.cautions])
@@ -90,7 +97,7 @@ class Fit:
 
 def fit(
     problem: Problem,
-    design: Design | Result,
+    design: Design | Result | None,
     data: Any,
     *,
     method: Literal["ml", "map"] = "ml",
@@ -105,8 +112,12 @@ def fit(
     It warns when the residuals contradict the stated noise or are correlated in time, and when the data leave the
     estimate open.
 
+    For a population it maximises the marginal likelihood. The data then need a column `subject` or `ID`. A column that
+    is named like a control gives each subject's own value, and dose records such as NONMEM's replace the model's doses.
+
     Args:
-        design: gives the controls. The times and sensors are those of the data.
+        design: gives the controls. The times and sensors are those of the data. A population's fit takes None,
+            if the data and the problem fix all controls.
         data: a DataFrame or a file, as for `read_measurements`.
         method: "ml" maximises the likelihood within the prior's support, and "map" the posterior density. A
             parameter that the prior gives as a number is held there, unless all are. They are then a guess, and an
@@ -122,7 +133,11 @@ def fit(
         raise InputError(unknown("method", method, _METHODS))
     starts, rng = as_count("starts", starts), generator(seed)
     problem = as_problem(problem, design)
-    problem.check_alike("fit")
+    if problem.is_population:
+        with limited(time_limit) as deadline, single_threaded_blas(), plain_failures():
+            found, converged = _fit_population(problem, design, data, method, starts, rng, engine, deadline, options)
+            return _announced(found, deadline.stopped, converged)
+    design = as_design(design)
     if problem.has_rivals:
         one = partial(fit, design=design, method=method, starts=starts, seed=seed, engine=engine)
         return fit_each(problem, read_measurements(data, problem.first, **options), time_limit, one)
@@ -134,6 +149,32 @@ def fit(
     found.cautions.extend(cautions)
     if method == "map" and (earlier := getattr(problem.prior, "seen", ())):
         found.cautions.extend(repeat_cautions(measured.until(Deadline()), earlier, found.estimate.to_numpy()[None]))
+    return _announced(found, stop, converged)
+
+
+def _fit_population(
+    problem: Problem,
+    design: Design | Result | None,
+    data: Any,
+    method: str,
+    starts: int,
+    rng: np.random.Generator,
+    engine: str,
+    deadline: Deadline,
+    options: dict[str, Any],
+) -> tuple[Fit, bool]:
+    from pyoed.formats.subjects import read_subjects  # numba loads with the first simulation
+    from pyoed.inference.population_fit import PopulationFit
+    from pyoed.inference.recorded import Recorded
+
+    design = None if design is None else as_design(design)
+    recorded = Recorded(problem, read_subjects(data, problem, design, **options), engine, deadline)
+    (search := PopulationFit(recorded, method == "map", rng)).run(starts)
+    return Fit(**search.describe(), method=method, controls={} if design is None else design.controls), search.converged
+
+
+def _announced(found: Fit, stop: Any, converged: bool) -> Fit:
+    """The fit with its status, once its cautions have been issued."""
     if stop:
         found = replace(found, status=Status(stop))
         found.cautions.insert(0, f"{stop_note(stop)} The estimate is the best so far, and a better one may exist.")
@@ -141,7 +182,7 @@ def fit(
         found = replace(found, status=Status.ITERATION_LIMIT)
         found.cautions.append("The search did not converge. Narrow the prior, or lower the problem's rtol.")
     for text in found.cautions:
-        warnings.warn(text, PyOEDWarning, stacklevel=2)
+        warnings.warn(text, PyOEDWarning, stacklevel=3)
     return found
 
 

@@ -46,7 +46,7 @@ class Measured(Readings):
         self.data = data = _without_exact_zeros(problem, as_design(design), data, engine)
         layout, point, sensor, channel = _placed(problem, as_design(design), data)
         noise = problem.noise
-        values, self._log_slope = _levels(data, noise, channel)
+        values, self._log_slope = as_levels(data, noise, channel)
         super().__init__(Simulator(problem, engine), layout, deadline)
         keys = pd.DataFrame({"point": point, "sensor": sensor, "channel": channel})
         reading = keys.assign(copy=data.get(REPLICATE, keys.groupby(["point", "channel"]).cumcount()))
@@ -152,7 +152,7 @@ def _without_exact_zeros(problem: Problem, design: Design, data: pd.DataFrame, e
     return data[~zero].reset_index(drop=True)
 
 
-def _levels(data: pd.DataFrame, noise: Noise, channel: Indices) -> tuple[Array, float]:
+def as_levels(data: pd.DataFrame, noise: Noise, channel: Indices) -> tuple[Array, float]:
     """The values as their channels hold them, with a hidden one below its limit; and the log slope of that map."""
     _check_support(data, noise, channel)
     values, logarithmic, limit = data["value"].to_numpy(float), noise.logarithmic[channel], noise.limit[channel]

@@ -1,6 +1,7 @@
 """`estimation_errors`: simulate the experiment many times, fit each, and see how far off the fits are."""
 
 import warnings
+from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import dataclass
@@ -13,13 +14,14 @@ from pyoed.arrays import Array, Indices, Mask
 from pyoed.checks import as_count
 from pyoed.errors import InputError, PyOEDWarning
 from pyoed.inference.space import Space
-from pyoed.numerics.deadline import Stopped, limited
+from pyoed.numerics.deadline import Deadline, Stopped, limited
 from pyoed.numerics.executors import as_executor, run_tasks, single_threaded_blas
 from pyoed.probability.random_numbers import generator
 from pyoed.problem.design import Design
-from pyoed.problem.problem import Problem, as_problem
+from pyoed.problem.problem import Layout, Problem, as_problem
 from pyoed.problem.result import Result, stop_note
 from pyoed.problem.status import Status
+from pyoed.problem.subjects import subjects_of
 from pyoed.progress import progress_bar
 from pyoed.sampling.optimisation import LevenbergMarquardt
 from pyoed.simulation.effort import Effort
@@ -37,6 +39,8 @@ REACH = 6.0
 """The study's fits stay within this many deviations of the prior, since a parameter may go unseen."""
 _TRUTHS, _NOISE, _COINS, _TABLE = range(200, 204)  # random streams
 _LEAST_RTOL = 1e-13
+Batch = tuple[Any, ...]
+"""Of some experiments: their numbers, truths, estimates and convergence."""
 
 
 @dataclass(frozen=True)
@@ -99,24 +103,30 @@ def estimation_errors(
     root mean square, over the targets if there are any. `failed` marks the fits that did not converge: they keep
     the error of the best point found, or inf.
 
+    For a population each experiment is a whole trial, with new subjects. Its fit is a local one of the marginal
+    likelihood, from the problem's reference.
+
     Args:
         relative: divide each error by the size of the true value.
         executor: runs the batches of fits, with the same result as without.
         time_limit: in seconds. It and Ctrl-C give the rows so far, with a warning and `attrs["status"]`.
     """
     problem = as_problem(problem, design)
-    problem.check_alike("estimation_errors")
-    layout, pool = problem.layout(design), as_executor(executor)
+    layout, pool = (problem.single_layout if problem.is_population else problem.layout)(design), as_executor(executor)
     count, seed = as_count("experiments", experiments), as_count("seed", seed, least=0)
     if not layout.weights.any():
         raise InputError("The design takes no readings, so there is nothing to fit. Give it a schedule.")
     check_size("prior samples", count, "Simulate fewer experiments.")
-    simulator = Simulator(problem, engine)
+    simulator = Simulator(subjects_of(problem).typical if problem.is_population else problem, engine)
     readings = Readings(simulator, layout)
     check_size("stored readings", count * len(readings.columns), "Simulate fewer experiments.")
     with limited(time_limit) as deadline, single_threaded_blas(), plain_failures():
         readings.deadline = deadline
-        index, truths, estimates, converged = _study(readings, count, seed, pool, progress)
+        if problem.is_population:
+            batches = _trials(problem, layout, problem.repeats_of(design), engine, count, seed, pool, deadline)
+        else:
+            batches = _experiments(readings, count, seed, pool)
+        index, truths, estimates, converged = _gathered(batches, count, len(problem.model.parameters), progress)
         status = Status(deadline.stopped or Status.TIME_LIMIT) if len(index) < count else Status.CONVERGED
     names = problem.model.parameters
     pairs = {names[j]: (estimates[:, j], truths[:, j]) for j in Space.of(problem.ordered_prior, REACH).active}
@@ -144,18 +154,40 @@ def estimation_errors(
     return table.rename_axis("experiment")
 
 
-def _study(readings: Readings, count: int, seed: int, pool: Any, progress: bool | None) -> list[Any]:
-    """Of the experiments that were fitted before the deadline: their numbers, truths, estimates and convergence."""
-    prior, effort = readings.simulator.problem.ordered_prior, Effort.of(readings.simulator)
-    parts = [(np.empty(0, dtype=int), *np.empty((2, 0, len(prior.names))), np.empty(0, dtype=bool))]
+def _gathered(batches: Iterator[Batch], count: int, parameters: int, progress: bool | None) -> list[Any]:
+    """The batches that were fitted before the deadline, joined."""
+    parts = [(np.empty(0, dtype=int), *np.empty((2, 0, parameters)), np.empty(0, dtype=bool))]
     with suppress(Stopped), progress_bar("Fits", count, progress) as bar:
-        tighten(readings, prior.draw(16, generator(seed, _TRUTHS)), _LEAST_RTOL)
-        truths, values, usable = simulated(readings, count, seed)
-        fits = Fits.of(readings, seed)
-        step = int(np.clip(2**17 // values.shape[1], 1, effort.fits_at_once))
-        tasks = [(part, values[part]) for part in np.split(np.arange(count), np.arange(step, count, step))]
-        for part, estimates, converged in run_tasks(fits.batch, tasks, pool, readings.deadline):
-            estimates[~usable[part]] = np.nan
-            parts.append((part, truths[part], estimates, converged & usable[part]))
-            bar.update(len(part))
+        for batch in batches:
+            parts.append(batch)
+            bar.update(len(batch[0]))
     return [np.concatenate(column) for column in zip(*parts, strict=True)]
+
+
+def _experiments(readings: Readings, count: int, seed: int, pool: Any) -> Iterator[Batch]:
+    prior, effort = readings.simulator.problem.ordered_prior, Effort.of(readings.simulator)
+    tighten(readings, prior.draw(16, generator(seed, _TRUTHS)), _LEAST_RTOL)
+    truths, values, usable = simulated(readings, count, seed)
+    fits = Fits.of(readings, seed)
+    step = int(np.clip(2**17 // values.shape[1], 1, effort.fits_at_once))
+    tasks = [(part, values[part]) for part in np.split(np.arange(count), np.arange(step, count, step))]
+    for part, estimates, converged in run_tasks(fits.batch, tasks, pool, readings.deadline):
+        estimates[~usable[part]] = np.nan
+        yield part, truths[part], estimates, converged & usable[part]
+
+
+def _trials(
+    problem: Problem,
+    design: Layout,
+    repeats: Indices,
+    engine: str,
+    count: int,
+    seed: int,
+    pool: Any,
+    deadline: Deadline,
+) -> Iterator[Batch]:
+    from pyoed.inference.population_study import TrialFits  # numba loads with the first simulation
+
+    truths = Draws.of(problem.ordered_prior, count, generator(seed, _TRUTHS)).nodes
+    for part, *found in TrialFits(problem, design, repeats, engine, REACH, seed, deadline).run(truths, pool):
+        yield part, truths[part], *found

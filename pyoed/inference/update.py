@@ -83,7 +83,12 @@ def update(
     """
     check_options(update, options)
     problem = as_problem(problem, design)
-    problem.check_alike("update")
+    if problem.is_population:
+        raise InputError(
+            "update does not sample the posterior of a population. Use found = fit(problem, design, data), with "
+            "method='map' to count the prior. Then problem.replace(prior=found.estimate) is the next study's guess, "
+            "and Prior.normal(found.estimate, found.covariance) approximates the posterior."
+        )
     if problem.is_point_guess:
         raise InputError("The prior is a point guess, which no data can change. Give distributions, or use fit.")
     rng, count = generator(seed), None if samples is None else as_count("samples", samples, least=1024)

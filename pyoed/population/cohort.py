@@ -10,7 +10,7 @@ import numpy as np
 
 from pyoed.arrays import Array, Indices, Mask
 from pyoed.numerics.deadline import Deadline
-from pyoed.probability.noise import Noise
+from pyoed.probability.noise import Noise, natural
 from pyoed.problem.subjects import Subjects
 from pyoed.simulation.forward_model import HUGE
 from pyoed.simulation.simulator import Simulator
@@ -72,6 +72,24 @@ class Rows:
         functions = (getattr(equations, each.name) for each in fields(equations))
         used = [equations.dependence(each, "p").any(axis=0) for each in functions if hasattr(each, "jac_sparsity")]
         return np.any(used, axis=0)
+
+    @cached_property
+    def correlated(self) -> list[tuple[str, Indices, Array]]:
+        """For each sensor with a covariance: its name, its rows [readings, channels], and their mixing matrix."""
+        noise, found = self.simulator.problem.noise, list[tuple[str, Indices, Array]]()
+        for column, (name, sensor) in enumerate(self.simulator.problem.columns):
+            if sensor.covariance is not None:
+                own = np.flatnonzero(noise.sensor == column)
+                places = np.flatnonzero(self.noise.sensor == column).reshape(-1, len(own))
+                found.append((name, places, noise.mixing[np.ix_(own, own)]))
+        return found
+
+    def outputs(self, levels: Array) -> Array:
+        """Readings or values [subjects, rows], in the user's units."""
+        levels = levels.copy()
+        for _, places, mixing in self.correlated:
+            levels[:, places] = levels[:, places] @ mixing.T
+        return natural(levels, self.noise.logarithmic)
 
     def _system(self, slopes: bool) -> "System":
         """The sensitivity system is without the weights of the noise, since scores need the plain derivatives."""
@@ -152,7 +170,7 @@ class Cohort:
 
     def predict(self, lanes: Array, strict: bool = False) -> Array:
         """The readings [subjects, nodes, rows] at `lanes` [subjects, nodes, values]. A failure raises, or is NaN."""
-        return self._readings(lanes, self.moving[:0], strict)[..., 0]
+        return self._readings(lanes, np.zeros(0, dtype=int), strict)[..., 0]
 
     def linearise(self, lanes: Array) -> tuple[Array, Array]:
         """`predict`, and its Jacobian [subjects, nodes, rows, moving]."""

@@ -50,6 +50,7 @@ def expand_likelihood(noise: Noise, values: Array, points: Array, rows: Array, j
             own = noise.censored_or_scaled
             weights = np.where(own, 1, weights)
             jacobian = np.where(own[:, None], residual_jacobian(noise, values, rows, jacobian), jacobian)
+            jacobian = np.where(np.isnan(values)[..., None], 0, jacobian)
         if not noise.is_fixed_gaussian:
             weights = weights * np.where(
                 values < noise.limit, 1, noise.by_family("irls_weights", noise.errors(values, rows))

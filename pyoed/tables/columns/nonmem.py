@@ -77,7 +77,7 @@ def drop_comments(table: Table, known: Names) -> None:
         table.columns.remove(first)
 
 
-def keep_observations(table: Table, known: Names) -> None:
+def keep_observations(table: Table, known: Names, doses_read: bool = False) -> None:
     """Remove the doses and other events, and the columns that describe them."""
     event, ignored, amount = (_take(table, known, keys) for keys in (EVENT, _IGNORED, AMOUNT))
     if event is None and ignored is None and amount is None and marks_doses(table):
@@ -99,13 +99,14 @@ def keep_observations(table: Table, known: Names) -> None:
     while _take(table, known, (*ADDITIONAL, *INTERVAL, *_DOSING)):
         pass
     if not observed.all():
-        table.remarks.append(
-            f"Left out the doses and other records that are no observations, in "
-            f"{table.row_list(np.flatnonzero(~observed))}. The doses that count are those of the model."
-        )
+        if not doses_read:
+            table.remarks.append(
+                f"Left out the doses and other records that are no observations, in "
+                f"{table.row_list(np.flatnonzero(~observed))}. The doses that count are those of the model."
+            )
         if ignored is not None and (lost := ~observed & (events == 0) & _below(table)).any():
-            rows = table.row_list(np.flatnonzero(lost))
-            table.remarks.append(f"Among them are readings below the limit, in {rows}. To use them, set MDV to 0.")
+            rows, lead = table.row_list(np.flatnonzero(lost)), "Left out" if doses_read else "Among them are"
+            table.remarks.append(f"{lead} readings below the limit, in {rows}. To use them, set MDV to 0.")
         table.keep(observed)
 
 

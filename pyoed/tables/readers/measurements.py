@@ -17,6 +17,7 @@ from pyoed.tables.columns.groups import refuse_series
 from pyoed.tables.columns.nonmem import as_code
 from pyoed.tables.columns.numbers import require
 from pyoed.tables.columns.replicates import samples_in_rows, take_replicates
+from pyoed.tables.columns.subjects import SubjectRecords
 from pyoed.tables.columns.summaries import Series, as_readings, find_summaries
 from pyoed.tables.columns.times import Times
 from pyoed.tables.columns.wide import refuse_misspelt, sensor_columns
@@ -46,6 +47,7 @@ def find_measurements(
     limits: Mapping[tuple[str, str], float],
     paired: bool,
     binary: Collection[str] = (),
+    subjects: SubjectRecords | None = None,
 ) -> Measurements:
     """The readings in a source, checked against the names of the sensors' outputs, `channels`.
 
@@ -53,7 +55,7 @@ def find_measurements(
     sensor have the same number in the column `sample`. The outputs in `binary` may be written as yes or no.
     """
     known = Names(channels)
-    table, time, sensor = open_readings(source, options, known, repeats)
+    table, time, sensor = open_readings(source, options, known, repeats, subjects)
     found = _find_series(table, known, sensor)
     names = None if sensor is None else table.names(sensor, "sensor", known)
     if names is None and len(channels) > 1 and any(series.sensor is None for series in found):

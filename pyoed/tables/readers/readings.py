@@ -16,6 +16,7 @@ from pyoed.tables.columns.exclusions import drop_flagged, drop_summary_rows
 from pyoed.tables.columns.experiments import take_experiments, take_repeats
 from pyoed.tables.columns.groups import as_label, labels, refuse_named, select
 from pyoed.tables.columns.nonmem import DATES, OUTPUT, as_code, drop_comments, is_records, keep_observations
+from pyoed.tables.columns.subjects import SubjectRecords
 from pyoed.tables.columns.troughs import Records
 from pyoed.tables.opening import check_limit
 from pyoed.tables.options import Options
@@ -43,12 +44,12 @@ _OTHER_TIMES = [  # further headings of times, in order of preference, for a tab
 
 
 def open_readings(
-    source: Any, options: Options, known: Names, repeats: Mapping[str, int]
+    source: Any, options: Options, known: Names, repeats: Mapping[str, int], subjects: SubjectRecords | None = None
 ) -> tuple[Table, Column, Column | None]:
     """The table with only its rows of readings, its time column and, in the long layout, its sensor column.
 
     `known` are the sensors' names. `repeats` has the number of runs of each experiment, and is empty where there is
-    only one experiment.
+    only one experiment. `subjects` takes a population's labels, covariates and doses.
     """
     names, is_time = [*known.names, *repeats], partial(_is_time, known)
     expected = Expectation(partial(_find_header, known), "a column 'time'", names, False, is_time, known.names)
@@ -80,14 +81,18 @@ def open_readings(
     others = [column for column in others if known.names or sensor or not _may_be_ticks(column)]
     table.columns += [time, sensor] if sensor else [time]  # put back, so that `table.keep` filters them too
     take_experiments(table, others, repeats, options.experiments)
-    take_repeats(table, others, repeats)
-    refuse_named(table, (each for each in others if each in table.columns and not (records and each.key == "dose")))
+    if not subjects:
+        take_repeats(table, others, repeats)
+        refuse_named(table, (each for each in others if each in table.columns and not (records and each.key == "dose")))
     _drop_instructions(table)
-    if records:
+    if subjects:
+        subjects.take(table, time, others)
+    elif records:
         table.troughs = Column("", 0, records.troughs(table, time, selected))
-        keep_observations(table, known)
+    if (doses_read := subjects is not None and subjects.doses is not None) or records:
+        keep_observations(table, known, doses_read)
         _remark_on_dates(table, time)
-        refuse_named(table, (column for column in others if column in table.columns))
+        refuse_named(table, (column for column in others if column in table.columns and not subjects))
         sensor = sensor or _output_column(table, known, options)
     if options.sensors:
         _rename_sensors(table, sensor, options.sensors)
