@@ -1,7 +1,15 @@
 """Optimal experimental design for controlled ODE models."""
 
 from pyoed import examples, plot
-from pyoed.errors import EngineError, InputError, InputTypeError, PyOEDError, PyOEDWarning, SimulationError
+from pyoed.errors import (
+    EngineError,
+    InputError,
+    InputTypeError,
+    PyOEDError,
+    PyOEDWarning,
+    SimulationError,
+    UnreachableError,
+)
 from pyoed.evaluate.compare import compare
 from pyoed.evaluate.convergence import convergence
 from pyoed.evaluate.even import even_design
@@ -30,6 +38,7 @@ from pyoed.inference.study import estimation_errors
 from pyoed.inference.update import update
 from pyoed.planning.budget import budget_curve
 from pyoed.planning.ranking import rank
+from pyoed.planning.smallest import smallest
 from pyoed.probability.builtin_families import StudentT
 from pyoed.probability.family import LocationScale, NoiseFamily
 from pyoed.probability.nodes import GaussHermite, MonteCarlo, Sobol
@@ -118,6 +127,8 @@ __all__ = [
     "power",
     "predict",
     "rank",
+    "smallest",
+    "UnreachableError",
     "read_measurements",
     "read_petab",
     "read_protocol",

@@ -1,5 +1,7 @@
 """The errors and warnings that pyoed raises."""
 
+from typing import Any
+
 
 class PyOEDError(Exception):
     """The base of every error that pyoed raises."""
@@ -15,6 +17,14 @@ class InputTypeError(PyOEDError, TypeError):
 
 class SimulationError(InputError):
     """The model has no finite solution for some parameters and controls."""
+
+
+class UnreachableError(InputError):
+    """No design within the budget reaches a precision or a power. `result` is the `Result` that comes nearest."""
+
+    def __init__(self, message: str, result: Any = None) -> None:
+        super().__init__(message)
+        self.result = result
 
 
 class EngineError(PyOEDError, RuntimeError):

@@ -74,8 +74,10 @@ class Result:
 
     @property
     def _yardstick(self) -> str:
-        """A sentence on what a variance or a decision's value compares with."""
+        """A sentence on what a variance or a decision's value compares with, or on what a cost buys."""
         known = self.diagnostics
+        if "reached" in known:
+            return str(known["reached"])
         if "perfect information" in known:
             return (
                 f"Perfect information is worth {known['perfect information']:.4g}. Now {known['best now']!r} is best; "
