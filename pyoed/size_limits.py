@@ -11,6 +11,7 @@ LIMITS = {
     "candidate readings": 100_000,  # times x sensor outputs
     "control values": 2_000,
     "experiments": 500,
+    "explored candidates": 2_000,  # new assays and perturbations
     "constraints": 32,
     "terms of targets": 500,  # each prediction in a formula counts
     "repeats": 10_000,

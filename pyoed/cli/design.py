@@ -13,26 +13,30 @@ from pyoed.cli.folder import PROTOCOLS, REPORT, RESULT, PlanFolder
 from pyoed.cli.petab_source import PEtab
 from pyoed.cli.script_source import Script
 from pyoed.cli.source import Source, gathered, is_script
+from pyoed.errors import InputError, UnreachableError
 from pyoed.evaluate.even import even_design
 from pyoed.formats.parts import rejoined, split
 from pyoed.formats.protocol import checked_units, protocol_table, write_protocol
 from pyoed.formats.resolution import rounded
 from pyoed.formats.storage import save
 from pyoed.numerics.deadline import Deadline, limited
+from pyoed.planning.smallest import smallest
 from pyoed.problem.criteria import as_criterion
 from pyoed.problem.problem import Problem
 from pyoed.problem.result import Result, stop_note
 from pyoed.problem.status import Status
 from pyoed.report.page import report
 from pyoed.search.optimize import optimize
+from pyoed.workflow.precision import by_label, read_precisions
 from pyoed.workflow.study import study_name
 
-_POSTERIOR_SHARE, _SEARCH_SHARE = 0.6, 0.65  # of the time that is left
+_POSTERIOR_SHARE, _EXPLORING_SHARE, _SEARCH_SHARE = 0.6, 0.45, 0.65  # of the time that is left
+_BEFORE_EXPLORING = 0.4  # the posterior's share, where a ranking or a search for the budget follows
 _HURRIED_SEARCH, _HURRIED_REPORT = 0.5, 3.0  # seconds that each gets, however late it is
 
 
 def design(options: argparse.Namespace) -> None:
-    """Raises KeyboardInterrupt, once all is written, if Ctrl-C cut the work short."""
+    """Once all is written, this raises if Ctrl-C cut the work short, or if a precision is out of reach."""
     import matplotlib
 
     matplotlib.use("Agg")
@@ -44,18 +48,22 @@ def design(options: argparse.Namespace) -> None:
             _check_flags(source, options)
             _check_folder(source, folder)
             folder.claim()
-            if source.learn(max(_POSTERIOR_SHARE * clock.remaining, _HURRIED_SEARCH), folder):
+            share = _BEFORE_EXPLORING if options.explore or options.precision else _POSTERIOR_SHARE
+            if source.learn(max(share * clock.remaining, _HURRIED_SEARCH), folder):
                 _hurry(clock)
-            with _uninterrupted(clock):
-                problem = source.problem()
-            result = _search(problem, options, clock, cautions)
+            with _uninterrupted(clock, max(_EXPLORING_SHARE * clock.remaining, _HURRIED_SEARCH)) as deadline:
+                problem = source.problem(deadline)
+            try:
+                result, missed = _search(problem, options, clock, cautions), []
+            except UnreachableError as error:
+                result, missed = error.result, [str(error)]
         with folder.replacing() as draft:
             with gathered() as more, _uninterrupted(clock):
                 result = replace(result, design=rejoined(split(problem, result.design)))  # without idle experiments
                 _write(source, problem, result, options, draft)
                 own = source.warnings(problem, result)
             print("\nWriting the report.", flush=True)
-            cautions = list(dict.fromkeys([*own, *cautions, *more]))
+            cautions = list(dict.fromkeys([*missed, *own, *cautions, *more]))
             report(
                 *(problem, result, draft / REPORT),
                 title=f"Plan for {study_name(options.problem)}",
@@ -68,11 +76,13 @@ def design(options: argparse.Namespace) -> None:
                 engine=options.engine,
             )
             _check_folder(source, folder)  # someone may have filled the old plan in meanwhile
-        for text in cautions:
+        for text in cautions[len(missed) :]:
             print(f"Warning: {text}", file=sys.stderr)
         print("Wrote", *(f"\n  {path}" for path in folder.files()), sep="")
     if clock.interrupted:
         raise KeyboardInterrupt
+    if missed:
+        raise UnreachableError(f"{missed[0]} The plan is the one that comes nearest.", result)
 
 
 def _search(problem: Problem, options: argparse.Namespace, clock: Deadline, cautions: list[str]) -> Result:
@@ -80,7 +90,11 @@ def _search(problem: Problem, options: argparse.Namespace, clock: Deadline, caut
     print(f"Designing, with a budget of {problem.budget:g}.", flush=True)
     criterion = options.criterion or ("d" if problem.ordered_prior.is_point else "eig")
     time_limit = max(_SEARCH_SHARE * clock.remaining, _HURRIED_SEARCH)
-    result = optimize(problem, criterion, time_limit=time_limit, seed=options.seed, engine=options.engine)
+    common = {"time_limit": time_limit, "seed": options.seed, "engine": options.engine}
+    if options.precision:
+        result = smallest(problem, rse=by_label(problem, read_precisions(options.precision)), **common)
+    else:
+        result = optimize(problem, criterion, **common)
     if result.status is Status.INTERRUPTED:
         _hurry(clock)
     if not clock.interrupted:
@@ -101,6 +115,8 @@ def _check_flags(source: Source, options: argparse.Namespace) -> None:
     as_count("--seed", options.seed, least=0)
     as_criterion(options.criterion or "eig")
     checked_units(problem := source.draft, source.units(problem))
+    if options.precision and options.criterion:
+        raise InputError("--precision says what the design is for, so --criterion has no part. Keep one.")
     if options.resolution:
         rounded(problem, even_design(problem), dict(options.resolution))
 
@@ -112,7 +128,8 @@ def _write(source: Source, problem: Problem, result: Result, options: argparse.N
     steps = protocol_table(problem, plan, units).drop(columns=["value", "details"], errors="ignore")
     steps = steps.map(lambda cell: f"{cell:.6g}" if isinstance(cell, float) else cell)
     remark = "\nThat is before the settings are rounded. The report judges the plan below." * (plan != result.design)
-    print(f"\n{result.headline}{remark}\n{steps.to_string(index=False, max_rows=60)}")
+    reached = f"\n{result.diagnostics['reached']}" if options.precision else ""
+    print(f"\n{result.headline}{reached}{remark}\n{steps.to_string(index=False, max_rows=60)}")
     for name in PROTOCOLS:
         write_protocol(problem, plan, draft / name, units=units)
     save(result, draft / RESULT)
@@ -127,9 +144,9 @@ def _hurry(clock: Deadline) -> None:
 
 
 @contextmanager
-def _uninterrupted(clock: Deadline) -> Iterator[None]:
-    """A short step that a first Ctrl-C lets finish."""
-    with limited(None) as pause:
-        yield
+def _uninterrupted(clock: Deadline, time_limit: float | None = None) -> Iterator[Deadline]:
+    """A step that a first Ctrl-C lets finish, though it may hurry by its deadline."""
+    with limited(time_limit) as pause:
+        yield pause
     if pause.interrupted:
         _hurry(clock)

@@ -8,6 +8,8 @@ from typing import Any
 
 from pyoed.errors import InputError
 from pyoed.formats.petab.options import USUAL_NOISE, DesignOptions, read_names, read_number, read_times
+from pyoed.workflow.explore import USUAL_KNOCK_DOWN
+from pyoed.workflow.precision import read_precisions
 
 OFFERS = ("times", "observables", "conditions", "experiments", "replicates", "target")
 PETAB_OFFERS = ("vary", "new_observable", "new_noise", "detection_limit", "new_scale", "perturb")
@@ -19,6 +21,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     _add_common(parser, "what to learn; repeat it for several (default for PEtab: all but scales, offsets and noise)")
     add = parser.add_argument
     add("--budget", type=_positive, metavar="N", help="the number of readings (default: a Python problem's own)")
+    precision = "find the least budget for this relative standard error; repeat it for several"
+    add("--precision", type=_checked(read_precisions), action="append", metavar="NAME=SHARE", help=precision)
     add("--criterion", help="eig, or d for a prior that is a point guess, unless you name another")
     add("--resolution", type=_step, action="append", metavar="NAME=STEP", help="the step in which an input is set")
     add = parser.add_argument_group(
@@ -33,6 +37,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--replicates", type=_count, metavar="R", help="the most readings of one observable at one time")
     add = parser.add_argument_group("what else may be done, for PEtab; repeat a flag for several").add_argument
     add("--vary", metavar="ID[=LOW:HIGH]", help="design this value of the conditions", **_repeated("vary"))
+    add("--explore", action="store_true", help="rank each species as an assay, and each rate and amount knocked down")
+    add("--knock-down", type=_number, metavar="FACTOR", help=f"for --explore (default: {USUAL_KNOCK_DOWN})")
     perturb = "offer a condition in which this rate or initial amount is multiplied"
     add("--perturb", metavar="ID=FACTOR[@CONDITION]", help=perturb, **_repeated("perturb"))
     add("--new-observable", metavar="ID=FORMULA", help="offer an assay that has not been used yet", action="append")

@@ -25,12 +25,12 @@ from pyoed.formats.petab.writing import EXTRA_FILES, check_unfilled, is_marked
 from pyoed.formats.protocol import is_unused
 from pyoed.tables.writing import write_bytes
 
-REPORT, RESULT, POSTERIOR = "report.html", "result.json", "posterior.csv"
+REPORT, RESULT, POSTERIOR, RANKING = "report.html", "result.json", "posterior.csv", "ranking.csv"
 PROTOCOLS = ("protocol.csv", "protocol.xlsx")
 _YAML = "petab/problem.yaml"
 _OF_PETAB = (POSTERIOR, "petab/measurements.tsv", "petab/conditions.tsv", "petab/experiments.tsv", _YAML)
 _EXTRAS = tuple(f"petab/{name}" for name in EXTRA_FILES)
-_NAMES = (REPORT, RESULT, *PROTOCOLS, *_OF_PETAB[:-1], *_EXTRAS, _YAML)  # they leave so, and arrive in the reverse
+_NAMES = (REPORT, RESULT, RANKING, *PROTOCOLS, *_OF_PETAB[:-1], *_EXTRAS, _YAML)  # they leave so, and arrive reversed
 _RECORD, _DRAFT, _LOCK = ".pyoed-record.json", ".pyoed-draft", ".pyoed-lock"
 
 Record = dict[str, str | None]

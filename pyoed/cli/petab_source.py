@@ -6,15 +6,15 @@ from pathlib import Path
 import pandas as pd
 
 from pyoed.cli.design_flags import OFFERS, PETAB_OFFERS
-from pyoed.cli.folder import POSTERIOR, PROTOCOLS, PlanFolder
+from pyoed.cli.folder import POSTERIOR, PROTOCOLS, RANKING, PlanFolder
 from pyoed.cli.source import Source
 from pyoed.errors import InputError
 from pyoed.formats.petab.design_space import DesignSpace
-from pyoed.formats.petab.options import DesignOptions
 from pyoed.formats.petab.remarks import design_cautions, design_notes, offer_notes
 from pyoed.formats.petab.writing import check_unused, is_marked, write_tables
 from pyoed.formats.protocol import is_unused
 from pyoed.inference.check import Check
+from pyoed.numerics.deadline import Deadline
 from pyoed.probability.prior import Prior
 from pyoed.problem.design import Design
 from pyoed.problem.problem import Problem
@@ -22,9 +22,13 @@ from pyoed.problem.result import Result
 from pyoed.problem.status import Status
 from pyoed.tables.writing import write_table
 from pyoed.workflow.checkpoint import Checkpoint
+from pyoed.workflow.explore import Exploration, explore, explored_options, first_round, plain_options
 from pyoed.workflow.plan import shortlisted
 from pyoed.workflow.posterior import Sampling, given_samples, plan_cautions, sample_posterior, summary
+from pyoed.workflow.precision import USUAL_CEILING, read_precisions, with_precise
 from pyoed.workflow.study import read_petab
+
+_SHOWN = 12  # rows of a ranking, in the terminal
 
 
 class Measurements:
@@ -78,16 +82,25 @@ class PEtab(Source):
     """What `pyoed design` does for a PEtab problem: sample the posterior of its data, and offer its design space."""
 
     prior: Prior
+    _explored: Exploration | None = None
 
     def __init__(self, options: argparse.Namespace) -> None:
         super().__init__(options)
-        if options.budget is None or options.budget < 1:
-            raise InputError("Say how many new readings there may be, as in --budget 12.")
-        allowed = DesignOptions.of(options.budget, **{name: getattr(options, name) for name in OFFERS + PETAB_OFFERS})
+        if (budget := options.budget or USUAL_CEILING * bool(options.precision)) < 1:
+            raise InputError("Say how many new readings there may be, as in --budget 12, or give a --precision.")
+        offer = {name: getattr(options, name) for name in OFFERS + PETAB_OFFERS}
+        offer["target"] = with_precise(options.target, read_precisions(options.precision))
         self._measurements = Measurements(options)
         self.study = self._measurements.study
-        self.space = DesignSpace(self.study.contents, allowed)
-        self.draft = self.space.draft()
+        contents = self.study.contents
+        if options.explore:
+            self._allowed = explored_options(contents, budget, options.knock_down, **offer)
+            self.space = first_round(contents, self._allowed)
+            old = [name for name in self.space.readouts if name not in self._allowed.new_observables]
+            self.draft = self.space.draft(old or list(self.space.readouts)[:1])
+        else:
+            self.space = DesignSpace(contents, plain_options(budget, options.knock_down, **offer))
+            self.draft = self.space.draft()
 
     def units(self, problem: Problem) -> dict[str, str]:
         """The user's units, also under the problem's names: `y.1` for the observable `y`, `initial S` for `S`."""
@@ -112,11 +125,20 @@ class PEtab(Source):
         self.prior = self._measurements.posterior(time_limit, folder)
         return getattr(self.prior, "status", None) is Status.INTERRUPTED
 
-    def problem(self) -> Problem:
-        return shortlisted(self.space, self.prior, self.options.seed, self.options.engine)
+    def problem(self, deadline: Deadline) -> Problem:
+        seed, engine = self.options.seed, self.options.engine
+        if not self.options.explore:
+            return shortlisted(self.space, self.prior, seed, engine)
+        print("Ranking new assays and knock-downs.", flush=True)
+        self._explored = found = explore(self.study.contents, self._allowed, self.prior, seed, engine, deadline)
+        self.space, self.ranking = found.space, found.ranking
+        print(found.ranking.head(_SHOWN).to_string(float_format="{:.2f}".format, na_rep=""), flush=True)
+        return found.problem
 
     def write(self, design: Design, draft: Path) -> None:
         write_tables(self.space, design, draft / "petab", self.options.out / "petab")
+        if self.ranking is not None:
+            write_table(self.ranking.reset_index(), draft / RANKING)
         if not self.options.posterior:
             _write_samples(self.prior, draft)
 
@@ -124,16 +146,22 @@ class PEtab(Source):
         notes = [f"The plan builds on the posterior of {len(self.study.data)} earlier measurements."]
         if self.options.posterior:
             notes = [f"The plan builds on the samples in {self.options.posterior.name}."]
-        if len(problem.parts) < len(self.space.bases):
+        if self.ranking is not None:
+            notes.append(
+                f"Of {len(self.ranking)} candidates, the search chose among the leaders; {RANKING} ranks them all. "
+                "Each new assay is taken to give its species in the model's units, with no unknown scale."
+            )
+        elif len(problem.parts) < len(self.space.bases):
             notes.append(
                 f"Of the {len(self.space.bases)} possible experiments, the search chose among the {len(problem.parts)} "
-                "whose outcome is least certain."
+                "that a screening found best."
             )
         return notes + design_notes(self.space, problem, design)
 
     def warnings(self, problem: Problem, result: Result) -> list[str]:
         assumed = design_cautions(self.study, self.space, problem, result.design)
         rough = plan_cautions(self.prior, problem, result.design, self.options.engine)
+        rough += self._explored.cautions if self._explored else []
         return [*getattr(self.prior, "cautions", ()), *rough, *offer_notes(self.space, self.prior), *assumed]
 
 

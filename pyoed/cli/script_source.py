@@ -22,6 +22,7 @@ from pyoed.messages import unknown
 from pyoed.problem.design import Design, as_design
 from pyoed.problem.experiment import Experiment, as_experiments
 from pyoed.problem.problem import Problem
+from pyoed.workflow.precision import read_precisions, with_precise
 
 
 class Script(Source):
@@ -29,8 +30,10 @@ class Script(Source):
 
     def __init__(self, options: argparse.Namespace) -> None:
         super().__init__(options)
-        _refuse(options, [*PETAB_OFFERS, "search_bounds", "draws"])
-        problem = _targeted(_run(options.problem)["problem"], options)
+        _refuse(options, [*PETAB_OFFERS, "explore", "knock_down", "search_bounds", "draws"])
+        problem, shares = _run(options.problem)["problem"], read_precisions(options.precision)
+        if options.target or not {*shares} <= {*problem.targets, *problem.first.model.parameters}:
+            problem = _targeted(problem, with_precise(options.target, shares))
         if options.posterior:
             problem = problem.replace(prior=read_samples(options.posterior, problem.single().model.parameters))
         self.draft = problem.map(self._changed)
@@ -87,7 +90,7 @@ class ScriptData:
     def __init__(self, options: argparse.Namespace) -> None:
         _refuse(options, ["search_bounds"])
         self.options, names = options, _run(options.problem)
-        self.problem, self.data = _targeted(names["problem"].single(), options), names.get("data")
+        self.problem, self.data = _targeted(names["problem"].single(), options.target), names.get("data")
         if self.data is None and self.problem.is_point_guess and not options.posterior:
             raise InputError(f"{options.problem} has neither data nor uncertainty to check. Define `data` in it.")
         if self.data is not None and "design" not in names and self.problem.model.controls:
@@ -119,10 +122,8 @@ def _refuse(options: argparse.Namespace, flags: list[str]) -> None:
         )
 
 
-def _targeted(problem: Problem, options: argparse.Namespace) -> Problem:
-    if not options.target:
-        return problem
-    return problem.replace(target=script_targets(problem.single(), read_targets(options.target)))
+def _targeted(problem: Problem, target: Any) -> Problem:
+    return problem.replace(target=script_targets(problem.single(), read_targets(target))) if target else problem
 
 
 def _run(path: Path) -> dict[str, Any]:

@@ -6,9 +6,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import pandas as pd
+
 from pyoed.cli.folder import PlanFolder
 from pyoed.errors import InputError, PyOEDWarning
 from pyoed.messages import listed
+from pyoed.numerics.deadline import Deadline
 from pyoed.problem.design import Design
 from pyoed.problem.problem import Problem
 from pyoed.problem.result import Result
@@ -18,10 +21,11 @@ class Source:
     """A kind of input file. The command calls `check_unused`, `learn`, `problem` and `write`, in that order.
 
     `draft` is the problem before `learn`, perhaps with a placeholder for the prior. The flags are checked against it
-    before any slow work.
+    before any slow work. `ranking` has the candidates that `problem` has explored, if any.
     """
 
     draft: Problem
+    ranking: pd.DataFrame | None = None
 
     def __init__(self, options: argparse.Namespace) -> None:
         self.options = options
@@ -37,7 +41,7 @@ class Source:
         """Find the posterior of earlier data, to design under. Returns whether Ctrl-C cut that short."""
         return False
 
-    def problem(self) -> Problem:
+    def problem(self, deadline: Deadline) -> Problem:
         """The problem to optimise, under the prior that `learn` found."""
         return self.draft
 

@@ -19,6 +19,7 @@ from scipy import special, stats
 from pyoed.arrays import Array, Indices
 from pyoed.checks import SLACK
 from pyoed.probability.random_numbers import generator
+from pyoed.problem.design import Design
 from pyoed.problem.problem import Problem
 from pyoed.simulation.effort import Effort
 from pyoed.simulation.simulator import Simulator
@@ -60,6 +61,7 @@ class _Candidates(NamedTuple):
     signal: Array  # [groups, candidates, draws]: centred, with noise of variance one, over the root of the draws
     cost: Array  # [groups, candidates]
     most: Indices  # [groups, candidates]: replicates
+    columns: Indices  # [groups, channels of a group]; the candidates run through these at each time
 
 
 class Screening:
@@ -68,8 +70,8 @@ class Screening:
     def __init__(self, problem: Problem, seed: int, engine: str, draws: int | None = None) -> None:
         self.problem, self._seed, simulator = problem, seed, Simulator(problem, engine)
         room = LIMITS["stored readings"] // (len(problem.candidates) * len(problem.noise.sensor))
-        count = min(draws or Effort.of(simulator).afford(*_TUNING.draws, _TUNING.cost), room)
-        nodes = problem.ordered_prior.draw(count, generator(seed, _STREAM))
+        self.draws = min(draws or Effort.of(simulator).afford(*_TUNING.draws, _TUNING.cost), room)
+        nodes = problem.ordered_prior.draw(self.draws, generator(seed, _STREAM))
         self._basis = _regression_basis(target_values(simulator, nodes, strict=False)) if problem.targets else None
         self._signals = [self._signal(simulator, nodes, number) for number in range(len(self.experiments))]
 
@@ -109,8 +111,16 @@ class Screening:
         numbers = [self.experiments.index(name) for name in experiments]
         if not (numbers := [number for number in numbers if self._signals[number] is not None]):
             return np.full(len(sensors), np.nan)
-        candidates = self._candidates(numbers, sensors)
-        return _greedy_gains(candidates, self._basis, self.problem.schedule_rules.budget)
+        budget = self.problem.schedule_rules.budget
+        return _greedy(self._candidates(numbers, sensors), self._basis, budget, _TUNING.readings)[0]
+
+    def design(self, experiment: str, sensors: Sequence[str]) -> Design:
+        """The greedy choice among these sensors, each of one output, in an experiment that has not `failed`."""
+        number, rules = self.experiments.index(experiment), self.problem.schedule_rules
+        candidates, weights = self._candidates([number], [sensors]), np.zeros(rules.most.shape)
+        counts = _greedy(candidates, self._basis, rules.budget, int(candidates.most.sum()))[1]
+        weights[rules.rows(number), candidates.columns[0]] = counts.reshape(-1, candidates.columns.shape[1])
+        return self.problem.design(self.problem.control_rules.middle, weights)
 
     def pairs(self) -> pd.DataFrame:
         """The gain of each sensor (a column) alone in each experiment (a row) alone."""
@@ -136,6 +146,7 @@ class Screening:
             signal.swapaxes(0, 1).reshape(len(own), -1, signal.shape[-1]).astype(float),
             cost.swapaxes(0, 1).reshape(len(own), -1),
             most.swapaxes(0, 1).reshape(len(own), -1),
+            columns,
         )
 
 
@@ -155,8 +166,8 @@ def _regression_basis(targets: Array) -> Array:
     return basis[:, sizes > 1e-8 * np.sqrt(len(terms))]
 
 
-def _greedy_gains(candidates: _Candidates, basis: Array | None, budget: float) -> Array:
-    """The gain [groups] of readings that are added one by one, each with the largest gain for its cost.
+def _greedy(candidates: _Candidates, basis: Array | None, budget: float, steps: int) -> tuple[Array, Indices]:
+    """The gain [groups] and the readings [groups, candidates] of steps that each take the largest gain for its cost.
 
     Without a `basis` the targets are all the parameters, so that only the noise is left once they are known.
     """
@@ -166,17 +177,17 @@ def _greedy_gains(candidates: _Candidates, basis: Array | None, budget: float) -
         draws, terms = basis.shape
         after = _Conditioned((signal - signal @ basis @ basis.T) * np.sqrt(draws / max(draws - terms, 1)))
     groups, total, left = np.arange(len(signal)), np.zeros(len(signal)), np.full(len(signal), budget * (1 + SLACK))
-    for _ in range(_TUNING.readings):
+    for _ in range(steps):
         if not (is_open := (most > 0) & (cost <= left[:, None])).any():
             break
         gains = (np.log1p(before.variance) - (np.log1p(after.variance) if after else 0)) / 2
         best = np.where(is_open, gains / cost, -np.inf).argmax(axis=1)
         total += np.where(is_open[groups, best], gains[groups, best], 0)
         left -= cost[groups, best]
-        most[groups, best] -= 1
+        most[groups, best] -= is_open[groups, best]
         for each in filter(None, (before, after)):
             each.observe(best)
-    return np.maximum(total, 0)
+    return np.maximum(total, 0), candidates.most - most
 
 
 class _Conditioned:

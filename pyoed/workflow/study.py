@@ -19,6 +19,8 @@ from pyoed.formats.petab.study import MeasuredStudy
 from pyoed.formats.petab.writing import write_tables
 from pyoed.inference.check import Check, check_posterior
 from pyoed.inference.posterior import Posterior
+from pyoed.numerics.deadline import limited
+from pyoed.planning.smallest import smallest
 from pyoed.probability.prior import Prior, as_prior
 from pyoed.problem.design import Design, as_design
 from pyoed.problem.problem import Problem, as_problem
@@ -26,8 +28,10 @@ from pyoed.problem.result import Result
 from pyoed.report.check import check_units, write_check
 from pyoed.tables.opening import as_path
 from pyoed.workflow.checkpoint import Checkpoint
+from pyoed.workflow.explore import Exploration, explore, explored_options, plain_options
 from pyoed.workflow.plan import as_run, shortlisted, space_of
 from pyoed.workflow.posterior import Sampling, given_samples, sample_posterior
+from pyoed.workflow.precision import by_label, read_precisions, with_precise
 
 
 def read_petab(path: str | os.PathLike[str]) -> "Study":
@@ -103,6 +107,9 @@ class Study(MeasuredStudy):
         detection_limit: Any = None,
         new_scale: Any = None,
         perturb: Any = None,
+        explore: bool = False,
+        knock_down: float | None = None,
+        precision: Any = None,
         seed: int = 0,
         engine: str = "auto",
     ) -> Problem:
@@ -122,17 +129,50 @@ class Study(MeasuredStudy):
             new_noise, detection_limit: their log-normal noise, 0.2 by default, and their limit. A number or a dict.
             new_scale: the old observables, or `"all"`, whose new readings have a scale and offsets of their own.
             perturb: `{"k": 0.2}` or `"k=0.2@CONDITION"`, candidates in which a rate or an initial amount is multiplied.
+            explore, knock_down: offer the best candidates of the method `explore` too.
+            precision: `{"k": 0.1}`, relative standard errors of targets. The problem's budget is then the least that
+                reaches them, by `smallest`, and `budget` is the most that it may be.
         """
-        options = DesignOptions.of(
-            budget,
-            **{"times": times, "observables": observables, "conditions": conditions, "vary": vary},
-            **{"experiments": experiments, "replicates": replicates, "target": target, "perturb": perturb},
-            **{"new_noise": new_noise, "detection_limit": detection_limit, "new_scale": new_scale},
-            new_observable=new_observable,
-        )
-        space, known = DesignSpace(self.contents, options), self._as_prior(prior)
-        _warn(offer_notes(space, known))
-        return shortlisted(space, known, seed, engine)
+        shares, known = read_precisions(precision), self._as_prior(prior)
+        offer = {"times": times, "observables": observables, "conditions": conditions, "vary": vary}
+        offer |= {"experiments": experiments, "replicates": replicates, "target": with_precise(target, shares)}
+        offer |= {"new_observable": new_observable, "new_noise": new_noise, "detection_limit": detection_limit}
+        offer |= {"new_scale": new_scale, "perturb": perturb}
+        if explore:
+            problem = self.explore(known, budget, knock_down=knock_down, seed=seed, engine=engine, **offer).problem
+        else:
+            space = DesignSpace(self.contents, plain_options(budget, knock_down, **offer))
+            _warn(offer_notes(space, known))
+            problem = shortlisted(space, known, seed, engine)
+        if not shares:
+            return problem
+        return problem.replace(budget=smallest(problem, rse=by_label(problem, shares), seed=seed, engine=engine).cost)
+
+    def explore(
+        self,
+        prior: Prior | Mapping[str, Any] | str | os.PathLike[str],
+        budget: float,
+        *,
+        knock_down: float | None = None,
+        time_limit: float | None = None,
+        seed: int = 0,
+        engine: str = "auto",
+        **offer: Any,
+    ) -> Exploration:
+        """Rank every species as a new assay, and every rate and initial amount as a knock-down.
+
+        It gives the `ranking`, and the `problem` of choosing among the leaders.
+
+        Args:
+            knock_down: the factor on each rate and amount; by default 0.2.
+            time_limit: in seconds. It and Ctrl-C leave the remaining candidates unranked, with a warning.
+            offer: the keywords of `plan`, such as `target`. Its new observables and perturbations are ranked too.
+        """
+        options, known = explored_options(self.contents, budget, knock_down, **offer), self._as_prior(prior)
+        with limited(time_limit) as deadline:
+            found = explore(self.contents, options, known, seed, engine, deadline)
+        _warn([*offer_notes(found.space, known), *found.cautions])
+        return found
 
     def write(self, problem: Problem, design: Design | Result, folder: str | os.PathLike[str]) -> Path:
         """Write a design for a problem from `plan` as PEtab tables, and return the path of their `problem.yaml`.

@@ -224,9 +224,9 @@ class DesignSpace:
         peaks = self._peaks(prior := as_prior(prior))
         return self._problem(with_scales(prior, self.assays.spreads), peaks, names, sensors)
 
-    def draft(self) -> Problem:
+    def draft(self, sensors: Collection[str] | None = None) -> Problem:
         """The problem with a stand-in for the prior, against which names and sizes can be checked."""
-        return self._problem(Prior.from_samples([dict.fromkeys(self.contents.estimated, 1.0)]), {}, None, None)
+        return self._problem(Prior.from_samples([dict.fromkeys(self.contents.estimated, 1.0)]), {}, None, sensors)
 
     def _problem(
         self, prior: Prior, peaks: Mapping[str, float], names: Sequence[str] | None, among: Collection[str] | None
