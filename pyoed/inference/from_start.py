@@ -232,11 +232,10 @@ def _convergence_cautions(posterior: Posterior) -> list[str]:
     opening += f" The posterior comes from {posterior.method}"
     if not posterior.effective_samples:
         return [f"{opening}, and has not converged. It is probably too narrow, most of all where the data say little."]
-    table = posterior.diagnostics()
-    if len(rough := table[~table["converged"]].sort_values("r_hat", ascending=False)) == 0:
+    if not (rough := posterior.unconverged):
         return [f"{opening}, worth about {posterior.effective_samples:,.0f} independent draws."]
     return [
-        f"{opening}, and has not converged in {listed(list(rough.index))}: R-hat is up to {posterior.r_hat:.2f} and "
+        f"{opening}, and has not converged in {listed(rough)}: R-hat is up to {posterior.r_hat:.2f} and "
         f"the effective sample size down to {posterior.effective_samples:.0f}, where they should be below "
         f"{diagnostics.MIXED_R_HAT} and above {diagnostics.ENOUGH_DRAWS}. The spread of those is rough, and may be too "
         "narrow. Let the chains run longer."

@@ -96,6 +96,16 @@ class Posterior(SamplePrior):
         """The samples as [chain, draw, parameter], if they come from `update(start=)`; else None."""
         return self.values.reshape(self.chain_count, -1, len(self.names)) if self.chain_count else None
 
+    @property
+    def unconverged(self) -> list[str]:
+        """The parameters whose samples are known to be rough, the worst first."""
+        if self.effective_samples == 0 or (not self.chain_count and self.effective_samples < FEW and self.r_hat):
+            return [name for name, spread in zip(self.names, np.ptp(self.values, axis=0), strict=True) if spread]
+        if not self.chain_count or self.status == Status.CONVERGED:
+            return []
+        table = self.diagnostics().sort_values("r_hat", ascending=False)
+        return list(table.index[~table["converged"]])
+
     def diagnostics(
         self, problem: Problem | None = None, design: Design | Result | None = None, *, engine: str = "auto"
     ) -> pd.DataFrame:

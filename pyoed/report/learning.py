@@ -17,13 +17,16 @@ from pyoed.simulation.simulator import Simulator
 from pyoed.simulation.targets import target_jacobian, target_values
 
 _WELL, _PARTLY = 0.5, 0.9  # the share of the spread that is left
-_VERDICTS = {"well": "learnt well", "partly": "learnt in part", "not": "not learnt"}
+_VERDICTS = {"well": "learnt well", "partly": "learnt in part", "not": "not learnt", "rough": "too rough to judge"}
 
 
 def section(problem: Problem, found: Narrowing) -> Markup:
     """The tables of how much uncertainty is left."""
     low, middle, high = found.left
     rows, kinds = [], np.select([middle <= _WELL, middle <= _PARTLY], ["well", "partly"], "not")
+    if rough := getattr(problem.prior, "unconverged", ()):  # and so may be any target that is no parameter
+        is_rough = [name in rough or name not in problem.model.parameters for name in found.names]
+        kinds = np.where(is_rough, "rough", kinds)
     for j, name in enumerate(found.names):
         lower, median, upper = apart(found.now[:, j])
         now = joined([median, " ", tag("small", f"{lower} to {upper}")])

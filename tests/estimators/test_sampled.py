@@ -61,13 +61,20 @@ def test_the_gain_about_a_parameter_leaves_out_what_is_learnt_of_a_strong_nuisan
     assert "posterior's samples" in gain.method and abs(gain.value - value) < 3 * gain.stderr < 0.1
 
 
-def test_the_error_covers_a_posterior_of_few_independent_draws():
+def sticky(seed):
     """Each of 64 draws is repeated 16 times, as by chains that hardly move."""
-    scores = []
-    for seed in range(12):
-        draws = np.random.default_rng(seed).multivariate_normal(np.zeros(3), COVARIANCE, 64)
-        table = SamplePrior("abc", np.repeat(draws, 16, axis=0), np.full(1024, 1 / 1024))
-        table.groups = np.arange(1024) // 128
-        gain = pyoed.information_gain(*problem_of(table, 30, NEW), seed=seed, method="nested")
-        scores.append((gain.value - exact(30)) / gain.stderr)
-    assert 0.4 < np.sqrt(np.mean(np.square(scores))) < 1.6
+    draws = np.random.default_rng(seed).multivariate_normal(np.zeros(3), COVARIANCE, 64)
+    table = SamplePrior("abc", np.repeat(draws, 16, axis=0), np.full(1024, 1 / 1024))
+    table.groups = np.arange(1024) // 128
+    return problem_of(table, 30, NEW)
+
+
+def test_a_gains_error_covers_a_posterior_of_few_independent_draws():
+    gains = [pyoed.information_gain(*sticky(seed), seed=seed, method="nested") for seed in range(12)]
+    assert 0.4 < np.sqrt(np.mean([((gain.value - exact(30)) / gain.stderr) ** 2 for gain in gains])) < 1.6
+
+
+def test_a_forecasts_error_covers_it_too():
+    after = np.sqrt(np.diag(np.linalg.inv(np.linalg.inv(COVARIANCE) + slopes(NEW).T @ slopes(NEW) / 30**2)))
+    tables = [pyoed.forecast(*sticky(seed), seed=seed) for seed in range(8)]
+    assert 0.4 < np.sqrt(np.mean([((each["sd_after"] - after) / each["stderr"]) ** 2 for each in tables])) < 1.6

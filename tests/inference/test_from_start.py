@@ -3,12 +3,15 @@
 import pickle
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from scipy import special, stats
 
 import pyoed
+from pyoed.report import learning
+from pyoed.workflow.posterior import plan_cautions
 
 TIMES, VALUES = np.array([0.5, 1, 2, 3, 4]), np.array([0.68, 0.31, 0.19, 0.01, 0.05])
 DATA, START = {"time": TIMES, "sensor": ["y"] * 5, "value": VALUES}, {"a": 1e3, "b": 2e-3, "sd": 0.5}
@@ -103,6 +106,17 @@ def test_readings_converge_where_a_parameter_and_a_target_do_not(ridge, posterio
     assert list(table.index) == ["first", *(f"y at {time:g}" for time in TIMES)]
     assert table["converged"].tolist() == [False] + 5 * [True]
     assert stuck.diagnostics()["converged"].tolist() == [False, False, True]
+
+
+def test_a_report_gives_no_verdict_on_what_has_not_converged(ridge, posterior):
+    stuck = pickle.loads(pickle.dumps(posterior))
+    stuck.values, stuck.status = stuck.values[np.argsort(stuck.values[:, 0])], pyoed.Status.TIME_LIMIT
+    problem = ridge[0].replace(prior=stuck, target={"first": lambda p: p.a})
+    assert posterior.unconverged == [] and sorted(stuck.unconverged) == ["a", "b"]
+    assert "1 of the 6 readings and targets" in plan_cautions(stuck, problem, ridge[1], "auto")[0]
+    shares = np.full((3, 4), 0.1)
+    found = SimpleNamespace(names=["first", "a", "b", "sd"], left=shares, now=shares.cumsum(0), outcomes=1, notes=[])
+    assert "Parameters: 1 learnt well, 2 too rough to judge" in str(learning.section(problem, found))
 
 
 def test_a_start_that_is_no_estimate_is_still_the_clock_time(line):
