@@ -36,7 +36,7 @@ from pyoed.problem.problem import Layout, Problem
 from pyoed.problem.result import InformationGain
 from pyoed.problem.status import Status
 from pyoed.progress import progress_bar
-from pyoed.sampling.diagnostics import between_groups_ess
+from pyoed.sampling.diagnostics import ENOUGH_DRAWS, between_groups_ess
 from pyoed.simulation.effort import HELD, Effort
 from pyoed.simulation.forward_model import Draws, Readings, noise_uniforms, run
 from pyoed.simulation.origin import Joined, Origin
@@ -226,11 +226,24 @@ def sampled_gain(
             gain = found
         readings.deadline.check()
         if gain:
-            return gain
+            return _qualified(gain, table, prior)
     if gain:
         return replace(gain, status=Status(readings.deadline.stopped or Status.TIME_LIMIT))
     gain = otherwise(*arguments)
     return with_error(gain, _gaussian_error(table, gain.value)) if table and not readings.deadline.stopped else gain
+
+
+def _qualified(gain: InformationGain, table: GroupedTable, prior: SamplePrior) -> InformationGain:
+    """With a note if the posterior has not converged, and its groups disagree on the readings too."""
+    if not getattr(prior, "unconverged", ()):
+        return gain
+    if (size := np.median(between_groups_ess(table.rows, table.masses, table.groups))) > ENOUGH_DRAWS:
+        return gain
+    note = (
+        f"The gain rests on a posterior that has not converged, and is worth about {size:.0f} independent draws of the "
+        "readings. Its error shows how far the chains disagree, but not what all have missed. Let them run longer."
+    )
+    return replace(gain, notes=(*gain.notes, note))
 
 
 def _estimates(

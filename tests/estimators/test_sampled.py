@@ -74,6 +74,13 @@ def test_a_gains_error_covers_a_posterior_of_few_independent_draws():
     assert 0.4 < np.sqrt(np.mean([((gain.value - exact(30)) / gain.stderr) ** 2 for gain in gains])) < 1.6
 
 
+def test_a_gain_says_when_its_posterior_has_not_converged():
+    problem, design = sticky(0)
+    problem.ordered_prior.unconverged = ["a"]
+    with pytest.warns(pyoed.PyOEDWarning, match="has not converged"):
+        pyoed.information_gain(problem, design)
+
+
 def test_a_forecasts_error_covers_it_too():
     after = np.sqrt(np.diag(np.linalg.inv(np.linalg.inv(COVARIANCE) + slopes(NEW).T @ slopes(NEW) / 30**2)))
     tables = [pyoed.forecast(*sticky(seed), seed=seed) for seed in range(8)]
