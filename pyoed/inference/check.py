@@ -66,7 +66,7 @@ class Check:
         verdicts = self.intervals.loc[self.intervals["kind"] == "parameter", "verdict"]
         tally = ", ".join(f"{count} {word}" for word in (WELL, ROUGHLY, OPEN) if (count := (verdicts == word).sum()))
         words = [f"Parameters: {tally}."]
-        if getattr(self.posterior, "effective_samples", np.inf) < FEW:
+        if getattr(self.posterior, "effective_samples", np.inf) < FEW or getattr(self.posterior, "unconverged", ()):
             words.insert(0, "The sampling has not converged, so the intervals are probably too narrow.")
         if self.data is None:
             return " ".join(["There are no data, so this is the prior.", *words])
