@@ -36,13 +36,17 @@ def as_html(title: str, rows: Mapping[str, str], table: pd.DataFrame | None = No
     return "".join([*parts, *(f"<p>{html.escape(note)}</p>" for note in notes)])
 
 
-def course(values: Array, switches: Array | None) -> str:
-    """A control's values and, where they are known, the times at which it changes."""
+def course(values: Array, switches: Array | None, ramps: Array | None = None) -> str:
+    """A control's values and, where they are known, the times at which it changes, or between which it ramps."""
     shown = [f"{value:.4g}" for value in values]
-    if switches is None:
+    if ramps is not None:
+        changes = [f"ramp to {{}} from t = {a:.6g} to {b:.6g}" for a, b in zip(ramps, ramps[1:], strict=False)]
+    elif switches is not None:
+        changes = [f"{{}} from t = {time:.6g}" for time in switches]
+    else:
         return " ".join(shown)
-    pairs = zip(shown, shown[1:], switches, strict=False)
-    steps = [shown[0], *(f"{after} from t = {time:.6g}" for before, after, time in pairs if after != before)]
+    pairs = zip(shown, shown[1:], changes, strict=False)
+    steps = [shown[0], *(change.format(after) for before, after, change in pairs if after != before)]
     if len(steps) > 1:
         steps[0] += " at first"
     lines = [""]
@@ -84,10 +88,13 @@ def _control(name: str, control: Any) -> str:
     if hasattr(control, "distribution"):
         return f"{name} about {control}"
     low, high = control.bounds()
+    timing = ", in ramps" * control.is_ramp + ", with movable switches" * control.movable
     if (low == high).all():
-        return f"{name} = {' '.join(f'{value:g}' for value in (low if np.ptp(low) else low[:1]))}"
+        return f"{name} = {' '.join(f'{value:g}' for value in (low if np.ptp(low) else low[:1]))}{timing}"
     intervals = f" on {control.intervals} intervals" * (control.intervals > 1)
-    return f"{name} in [{control.low:g}, {control.high:g}]{intervals}"
+    if control.levels is not None:
+        return f"{name} in {{{', '.join(_some([f'{level:g}' for level in control.levels]))}}}{intervals}{timing}"
+    return f"{name} in [{control.low:g}, {control.high:g}]{intervals}{timing}"
 
 
 def _sensor(name: str, sensor: Any) -> str:

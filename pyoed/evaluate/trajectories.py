@@ -12,11 +12,12 @@ from pyoed import checks
 from pyoed.arrays import Array
 from pyoed.engines.selection import get_engine
 from pyoed.errors import InputError, InputTypeError, PyOEDWarning
-from pyoed.problem.control import Control
+from pyoed.problem.control import Control, following
 from pyoed.problem.design import Design
 from pyoed.problem.model import Model
 from pyoed.problem.sensor import Output
 from pyoed.problem.setting import Setting, last_time
+from pyoed.problem.time_tolerance import is_at
 from pyoed.simulation.failure import failure
 from pyoed.size_limits import check_size
 from pyoed.spec.batch import Batch
@@ -52,9 +53,9 @@ def trajectories(
     if len(moments) == 0:
         raise InputError("times is empty. Give the times at which to look at the model.")
     check_size("stored readings", len(points) * len(moments) * len(shown), "Use fewer runs, times or outputs.")
-    inputs, values, horizon = _controls(model, controls, last_time(model.t0, moments))
+    inputs, values, horizon = _controls(model, controls, last_time(model.t0, moments), bool(np.isinf(moments).any()))
     named = [(f"the output {name!r}", output) for name, output in shown.items()]
-    setting = Setting(model, inputs, horizon if horizon > model.t0 else model.t0 + 1, named, {})
+    setting = Setting(model, inputs, horizon, named, {})
     setting.check_started("One of the times", moments)
     flat, running, (distinct, place) = (
         setting.control_vector(values),
@@ -112,7 +113,9 @@ def parameter_rows(model: Model, parameters: Any) -> tuple[pd.Index, Array]:
     return parameters.index.to_flat_index(), points
 
 
-def _controls(model: Model, controls: Any, last: float) -> tuple[dict[str, Control], dict[str, Array], float]:
+def _controls(
+    model: Model, controls: Any, last: float, is_endless: bool
+) -> tuple[dict[str, Control], dict[str, Array], float]:
     """A `Control` and the values for each of the model's, and the horizon."""
     design = getattr(controls, "design", controls)
     if isinstance(design, Design) and design.is_joined:
@@ -121,10 +124,14 @@ def _controls(model: Model, controls: Any, last: float) -> tuple[dict[str, Contr
     given = checks.as_mapping("controls", given, '{"feed": 0.5}')
     checks.match_names("controls", "control", given, model.controls)
     values = {name: checks.as_vector(f"The values of control {name!r}", given[name]) for name in model.controls}
-    known, inputs = getattr(design, "switches", {}), {}
+    known, ramps, inputs = getattr(design, "switches", {}), getattr(design, "ramps", {}), {}
+    if is_endless:  # the steady state is that after the design's last change
+        last = np.concatenate([[last], *known.values(), *ramps.values()]).max()
     for name, levels in values.items():
         if len(levels) == 0:
             raise InputError(f"Control {name!r} has no value. Give one, or one for each interval.")
+        if name in ramps:
+            continue
         switches = known.get(name)
         if switches is None and len(levels) > 1 and design is not controls:
             warnings.warn(
@@ -138,4 +145,9 @@ def _controls(model: Model, controls: Any, last: float) -> tuple[dict[str, Contr
             values[name] = levels = levels[: len(switches) + 1]
         inputs[name] = Control(levels.min(), levels.max(), len(levels), switches=switches)
     at_end = any(each.switches is not None and last in each.switches for each in inputs.values())
-    return inputs, values, np.nextafter(last, np.inf) if at_end else last
+    horizon = np.nextafter(last, np.inf) if at_end else last if last > model.t0 else model.t0 + 1
+    for name, times in ramps.items():
+        if not is_at(times[0], model.t0, model.t0):
+            raise InputError(f"The ramps of {name!r} must begin at the start, t = {model.t0:g}, not at {times[0]:g}.")
+        inputs[name] = following(values.pop(name), times, horizon)
+    return inputs, values, horizon

@@ -6,6 +6,7 @@ import numpy as np
 
 from pyoed.arrays import Array
 from pyoed.probability.random_numbers import generator
+from pyoed.problem.dose import is_periodic
 from pyoed.problem.problem import Problem
 
 _DRAWS = 256
@@ -21,7 +22,7 @@ class Range(NamedTuple):
 
 
 class GivenDose(NamedTuple):
-    """One dose at one time."""
+    """One dose at one time or, from `regimens`, the first of `doses` at the interval `every`."""
 
     state: str
     time: Range
@@ -29,6 +30,9 @@ class GivenDose(NamedTuple):
     duration: Range
     controls: list[str]  # those that it depends on
     amount_control: str | None  # the control that is its amount, if its time is a plain number
+    every: Range | None = None
+    doses: int = 1
+    steady: bool = False
 
 
 def given_doses(problem: Problem, controls: Array, nodes: Array | None = None) -> list[GivenDose]:
@@ -71,6 +75,33 @@ def given_doses(problem: Problem, controls: Array, nodes: Array | None = None) -
     return found
 
 
+def regimens(problem: Problem, controls: Array) -> list[GivenDose]:
+    """`given_doses`, with a `Dose` that repeats as one entry, unless a control changes between its doses."""
+    from pyoed.spec.symbols import evaluated  # CasADi loads with the first problem
+
+    model, equations, rules = problem.model, problem.equations, problem.control_rules
+    single, found = given_doses(problem, controls), []
+    if all(dose.every is None for dose in model.doses):
+        return single
+    nodes, first = (
+        problem.ordered_prior.draw(_DRAWS, generator(0)),
+        [rules.slices[name].start for name in model.controls],
+    )
+    fixed = (np.tile(row, (len(nodes), 1)) for row in ([model.t0], np.zeros(len(model.states)), controls[first]))
+    ranges = np.quantile(evaluated(equations.intervals, *fixed, nodes), [0.05, 0.5, 0.95], axis=0, method="nearest")
+    by_control, by_parameter = (equations.dependence(equations.intervals, each) for each in "up")
+    for index, dose in enumerate(model.doses):
+        every = Range._make([*ranges[:, index].tolist(), bool(by_parameter[index].any())])
+        spacing = [name for name, used in zip(model.controls, by_control[index], strict=True) if used]
+        for row in np.flatnonzero(equations.dose_index == index)[:: dose.count].tolist():
+            names = list(dict.fromkeys([*single[row].controls, *spacing]))
+            count = 1 if any(problem.controls[name].intervals > 1 for name in names) else dose.count
+            regimen = {"every": every, "doses": count, "steady": dose.steady, "controls": names}
+            found += [single[row]._replace(**regimen) if count > 1 or dose.steady else single[row]]
+            found += single[row + count : row + dose.count]
+    return found
+
+
 def only_dosed(problem: Problem) -> list[str]:
     """The controls that are nothing but the time, duration or amount of doses, so that there is nothing to set."""
     equations, model = problem.equations, problem.model
@@ -83,4 +114,7 @@ def only_dosed(problem: Problem) -> list[str]:
     for row, index in enumerate(equations.dose_index):
         needed |= uses[1, row] & callable(model.doses[index].amount)
         needed |= uses[:, row].any(axis=0) & stepped & drifts[row]
-    return [name for name, hidden in zip(model.controls, uses.any(axis=(0, 1)) & ~needed, strict=True) if hidden]
+    used = uses.any(axis=(0, 1))
+    if is_periodic(model.doses):
+        used |= equations.dependence(equations.intervals, "u").any(axis=0)
+    return [name for name, hidden in zip(model.controls, used & ~needed, strict=True) if hidden]

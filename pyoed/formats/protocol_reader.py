@@ -8,10 +8,11 @@ import numpy as np
 
 from pyoed.arrays import Array
 from pyoed.errors import InputError
-from pyoed.formats.doses import given_doses
+from pyoed.formats.doses import regimens
 from pyoed.formats.readings import checked_problem, rounding_error, same_time
 from pyoed.formats.schedules import read_schedule
 from pyoed.formats.steps import BEFORE, UNCERTAIN, Step, dose_step, hidden_controls, preparation, stated_steps
+from pyoed.formats.timed_settings import Change, timed_control
 from pyoed.problem.design import Design
 from pyoed.problem.experiment import within
 from pyoed.problem.problem import Problem
@@ -57,12 +58,30 @@ def read_protocol(
     take_repeats(table, others, repeats)
     controls = {name: _same_in_all_runs(table, name, problem) for name in repeats if name in table.experiments}
     schedule = read_schedule(opened(), problem, **given)
-    return Design.join(
-        {
-            name: problem.parts[name].setting.design(values, schedule[schedule["experiment"] == name])
-            for name, values in controls.items()
-        }
+    parts = {
+        name: problem.parts[name].setting.design(values, schedule[schedule["experiment"] == name])
+        for name, values in controls.items()
+    }
+    counts = _enrolled(table)
+    is_stated = (
+        any(each.choices for each in problem.experiment_set.experiments) or not counts.items() <= repeats.items()
     )
+    return Design.join(parts).with_repeats(
+        dict.fromkeys(repeats.keys() - parts, 0) | counts if counts and is_stated else None
+    )
+
+
+def _enrolled(table: Table) -> dict[str, int]:
+    """The number of subjects or runs of each experiment that has an `enrol` row."""
+    columns, counts = {column.key: column for column in table.columns}, dict[str, int]()
+    for row in (row for row, cell in enumerate(columns["action"].cells) if fold(cell) == "enrol"):
+        name, numbers = str(table.experiments[row]), interpretations(columns["setting"].cells[row])
+        count = next((each for each in numbers if each >= 0 and each % 1 == 0), None)
+        if count is None or name in counts:
+            text = "each experiment needs one whole number of subjects or runs. Correct it."
+            raise table.error(row, columns["setting"], text)
+        counts[name] = int(count)
+    return counts
 
 
 def _same_in_all_runs(table: Table, name: str, problem: Problem) -> Array:
@@ -95,7 +114,7 @@ class _Instructions:
         if not self.columns.keys() >= set(PROTOCOL[:4]):
             raise InputError(f"{table.origin} is no protocol: it needs the columns {', '.join(PROTOCOL)}.")
         actions = table.names(self.columns["action"], "action", Names([*INSTRUCTIONS, "read"]))
-        table.keep(np.isin(actions, ("set", "dose")))
+        table.keep(np.isin(actions, ("set", "ramp", "dose")))
         self._drop_stated()
         blank = Column("", 0, np.full(len(table.rows), "", dtype=object))
         numeric = [self.columns.get(key, blank) for key in ("time", "setting", "duration")]
@@ -107,6 +126,7 @@ class _Instructions:
         self.details = self.columns.get("details", blank).cells
         self.is_early = [cell == BEFORE for cell in texts[0]]
         self.is_dose = [fold(cell) == "dose" for cell in self.columns["action"].cells]
+        self.is_ramp = [fold(cell) == "ramp" for cell in self.columns["action"].cells]
         kinds = {False: ("control", Names(problem.controls)), True: ("state", Names(problem.model.states))}
         self.items = [table.name(row, self.columns["item"], *kinds[dosed]) for row, dosed in enumerate(self.is_dose)]
 
@@ -139,10 +159,17 @@ class _Instructions:
         for row, name in enumerate(self.items):
             if self.is_dose[row]:
                 self._from_details(row, values)
-            elif not self.is_early[row]:
+            elif self.is_ramp[row] and not (
+                problem.controls[name].is_ramp and self.numbers[row, 2] > 0 and not self.is_early[row]
+            ):
+                text = f"a ramp needs a time, a duration, and a Control for {name!r} with shape='linear'."
+                raise self.table.error(row, self.columns["action"], text)
+            elif not self.is_early[row] and name not in rules.timing:
                 values[self._entry(row, name)] = self._setting(row)
+        for name, part in rules.timing.items():
+            values[rules.slices[name]], values[part] = self._timed(name)
         free = [row for row, dosed in enumerate(self.is_dose) if dosed]
-        for dose in given_doses(problem, np.where(np.isnan(values), rules.middle, values)):
+        for dose in regimens(problem, np.where(np.isnan(values), rules.middle, values)):
             rows = [row for row in free if self.items[row] == dose.state and self._is_at(row, dose.time.median)]
             if rows and not dose.time.is_uncertain:
                 free.remove(rows[0])
@@ -155,6 +182,26 @@ class _Instructions:
                 values[entry] = rules.low[entry] if name in self.hidden else values[entry - 1]
         self._check(values)
         return values
+
+    def _timed(self, name: str) -> tuple[Array, Array]:
+        """The values and the edges of a control that ramps or has movable switches."""
+
+        def error(row: int, text: str) -> InputError:
+            return self.table.error(row, self.columns["time"], text)
+
+        rows = [
+            row for row, item in enumerate(self.items) if item == name and not (self.is_dose[row] or self.is_early[row])
+        ]
+        for row in (row for row in rows if not np.isfinite(self.numbers[row, 0])):
+            raise error(row, "the time is missing. Fill it in.")
+        rows.sort(key=lambda row: (self.numbers[row, 0], self.is_ramp[row]))
+        if not rows or self.is_ramp[rows[0]] or not self._is_at(rows[0], self.problem.model.t0):
+            raise InputError(f"{self.table.origin} does not set {name!r} at the start. Add that row.")
+        changes = [
+            Change(row, self.numbers[row, 0], self._setting(row), self.numbers[row, 2] * self.is_ramp[row])
+            for row in rows
+        ]
+        return timed_control(name, changes, self.problem.setting, error)
 
     def _is_at(self, row: int, time: float) -> bool:
         return bool(same_time(self.numbers[row, 0], time, self.problem.setting))
@@ -184,17 +231,20 @@ class _Instructions:
         start = self.problem.model.t0
         time = np.nan_to_num(self.numbers[row, 0], nan=start)
         time += 1e-8 * abs(time - start) + rounding_error(time)  # a dose at a switch takes the new value
-        for name in self.hidden:
+        for name in (name for name in self.hidden if name not in self.problem.covariates):
             pattern = rf"(?:^|; )with {re.escape(name)} = (-?\d{{1,20}}(?:\.\d+)?(?:e[+-]?\d\d?)?)(?=;|$)"
             if found := re.search(pattern, str(self.details[row]).strip()):
                 values[self._in_force(name, time)] = float(found[1])
 
     def _check(self, values: Array) -> None:
         """The doses and the preparation must be the ones that the model gives under these controls."""
-        doses = [dose_step(self.problem, values, dose, self.hidden) for dose in given_doses(self.problem, values)]
+        doses = [dose_step(self.problem, values, dose, self.hidden, {}) for dose in regimens(self.problem, values)]
         expected = [*doses, *(step for step in preparation(self.problem, values, self.hidden) if step.item)]
         numbers = np.array([_numbers(step) for step in expected]).reshape(-1, 3)
-        keys, unmet = [(step.action == "dose", step.item) for step in expected], np.ones(len(expected), dtype=bool)
+        keys, unmet = (
+            [(step.action == "dose", step.item, _regimen(step.details)) for step in expected],
+            np.ones(len(expected), dtype=bool),
+        )
         for row, item in enumerate(self.items):
             if self.is_early[row]:
                 self._setting(row)
@@ -202,8 +252,8 @@ class _Instructions:
                 close = np.isclose(numbers, self.numbers[row], rtol=_CLOSE, atol=0, equal_nan=True)
                 if not np.isnan(self.numbers[row, 0]):
                     close[:, 0] = same_time(self.numbers[row, 0], numbers[:, 0], self.problem.setting)
-                same = close.all(axis=1)
-                if not len(found := [j for j in np.flatnonzero(same & unmet) if keys[j] == (self.is_dose[row], item)]):
+                same, key = close.all(axis=1), (self.is_dose[row], item, _regimen(str(self.details[row])))
+                if not len(found := [j for j in np.flatnonzero(same & unmet) if keys[j] == key]):
                     raise self.table.error(
                         row,
                         self.columns["action"],
@@ -216,6 +266,14 @@ class _Instructions:
                 f"{self.table.origin} lacks the model's step {step.action!r} for {step.item!r} at the time "
                 f"{step.time}. Add the row, or change the model to match."
             )
+
+
+def _regimen(details: str) -> tuple[str, ...]:
+    """The interval and the number of doses that a row's details state, and whether they are at steady state."""
+    found = re.match(
+        r"every (\d[\d.e+-]{0,20})[^,;]{0,99}(?:, (\d{1,9}) doses in all)?(; at steady state)?", details.strip()
+    )
+    return found.groups("") if found else ()
 
 
 def _says(cell: Any, wanted: float | str) -> bool:

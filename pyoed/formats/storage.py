@@ -10,6 +10,7 @@ import pandas as pd
 from pyoed.errors import InputError, InputTypeError
 from pyoed.formats import strict_json
 from pyoed.messages import unknown
+from pyoed.problem.control_values import ControlValues
 from pyoed.problem.design import Design, as_schedule
 from pyoed.problem.result import Result
 from pyoed.problem.status import Status
@@ -85,10 +86,11 @@ def load(path: str | os.PathLike[str]) -> Design | Result:
 def _version(item: Design | Result) -> int:
     """The lowest one that can hold the item. Version 1 has no negative times, steady states or experiments.
 
-    Version 2 has no repeats.
+    Version 2 has no repeats or ramps.
     """
     designs = [item] if isinstance(item, Design) else [item.design, item.relaxed]
-    if any(each.repeats is not None for each in designs):
+    parts = (part for each in designs for part in each.experiments.values() or [each])
+    if any(each.repeats is not None for each in designs) or any(part.ramps for part in parts):
         return 3
     is_old = (not each.is_joined and each.schedule["time"].between(0, math.inf, "left").all() for each in designs)
     return 1 if all(is_old) else 2
@@ -105,6 +107,7 @@ def _design_fields(design: Design) -> dict[str, Any]:
 
 def _control_entries(design: Design) -> list[dict[str, Any]]:
     known = {name: {"switches": times} for name, times in design.switches.items()}
+    known |= {name: {"ramps": times} for name, times in design.ramps.items()}
     return [{"name": name, "values": values, **known.get(name, {})} for name, values in design.controls.items()]
 
 
@@ -155,21 +158,22 @@ def _design(fields: dict[str, Any]) -> Design:
     if "experiments" not in fields:
         if "experiment" in fields["schedule"]:
             raise InputError("the entry 'experiments' is missing.")
-        controls, switches = _controls(fields)
-        return Design(controls, schedule, switches=switches, repeats=repeats)
+        return Design(_controls(fields), schedule, repeats=repeats)
     parts = {name: _controls(entry) for name, entry in _named(fields, "experiments").items()}
     for name in (name for name in schedule["experiment"] if name not in parts):
         raise InputError(unknown("experiment", name[:60], parts))
-    controls, switches = ({name: part[side] for name, part in parts.items()} for side in (0, 1))
-    return Design(controls, schedule, switches=switches, repeats=repeats)
+    return Design(parts, schedule, repeats=repeats)
 
 
-def _controls(fields: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The values and the switches of one experiment."""
+def _controls(fields: dict[str, Any]) -> ControlValues:
+    """Those of one experiment."""
     entries = _named(fields, "controls")
     controls = {name: _list(entry, "values", *_NUMBER) for name, entry in entries.items()}
-    switches = {name: _list(entry, "switches", *_NUMBER) for name, entry in entries.items() if "switches" in entry}
-    return controls, switches
+    times = (
+        {name: _list(entry, key, *_NUMBER) for name, entry in entries.items() if key in entry}
+        for key in ("switches", "ramps")
+    )
+    return ControlValues(controls, *times)
 
 
 def _stages(entries: dict[str, Any]) -> pd.DataFrame:

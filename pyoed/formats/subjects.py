@@ -13,6 +13,7 @@ from pyoed.formats.readings import TROUGH_LEAD, checked_problem, restored
 from pyoed.messages import listed
 from pyoed.population.dose_slots import TIME, Route
 from pyoed.population.histories import Period
+from pyoed.problem.control_values import ControlValues
 from pyoed.problem.design import Design
 from pyoed.problem.problem import Problem
 from pyoed.problem.time_tolerance import time_tolerance
@@ -169,7 +170,7 @@ class _Reader:
         return np.where(moved, times - TROUGH_LEAD * span - 4e-14 * np.abs(np.where(moved, times, 0)), times)
 
     def _planned(self, design: Design | None, number: int) -> Mapping[str, tuple[Array, Array]]:
-        """The edges and the values of each control of an experiment, as the design or else the problem fixes them."""
+        """The times and the values of an experiment's controls, as the design or else the problem fixes them."""
         problem, groups = self.problem, self.problem.experiment_set
         setting, name = groups.settings[number], groups.experiments[number].name
         stated = {} if design is None else groups.matched(design).controls
@@ -189,8 +190,10 @@ class _Reader:
                     f"rename one as in columns={{'WT': {control!r}}}, or {way}."
                 )
             open_ones |= {control: own.high} if is_open else {}
-        flat, rules = setting.control_vector(open_ones | dict(stated)), setting.control_rules
-        return {control: (rules.edges[control][:-1], flat[rules.slices[control]]) for control in problem.model.controls}
+        known, rules = ControlValues(stated), setting.control_rules
+        flat = setting.control_vector(ControlValues(open_ones | known, known.switches, known.ramps))
+        values = {control: flat[rules.slices[control]] for control in problem.model.controls}
+        return {control: (rules.edges_under(control, flat)[: len(own)], own) for control, own in values.items()}
 
     def history(self, keys: Array) -> tuple[list[Period], Array]:
         """From the rows [subject, period, time, column] of a subject's readings: its periods, and its offsets.
@@ -210,6 +213,14 @@ class _Reader:
                 offsets[covariates.index(name)] = given[0] - planned[name][1][0]
             else:
                 recorded[name] = given
+        given_controls = self.problem.experiment_set.settings[self.group[subject]].controls
+        ramps = [
+            (place, *knot)
+            for place, (name, course) in enumerate(planned.items())
+            if given_controls[name].is_ramp and name not in recorded
+            for knot in zip(*course, strict=True)
+        ]
+        knots = np.reshape(ramps, (-1, 3))
         for number, own in zip(numbers, np.split(keys, first[1:]), strict=True):
             places = self.of_period[number]
             for name, given in recorded.items():
@@ -223,7 +234,7 @@ class _Reader:
             doses = doses[doses[:, TIME] <= max(own[:, 2].max() + time_tolerance(own[:, 2].max(), start), start)]
             controls = np.reshape(table, (-1, len(edges))).T
             periods.append(
-                Period(min(start, own[0, 2]), edges, controls, doses, every, own[:, 2], own[:, 3].astype(int))
+                Period(min(start, own[0, 2]), edges, controls, doses, every, own[:, 2], own[:, 3].astype(int), knots)
             )
         return periods, offsets
 

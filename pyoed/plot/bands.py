@@ -58,7 +58,7 @@ def stretches(problem: Problem, times: Array, curves: Array) -> list[tuple[Any, 
 
 def bands(simulator: Simulator, nodes: Array, controls: Array, readings: Array, doses: list[GivenDose]) -> Bands:
     """The quantiles over `nodes`, at enough times to show doses and switches, and at the times of `readings`."""
-    times = time_grid(simulator.problem, readings, doses)
+    times = time_grid(simulator.problem, controls, readings, doses)
     channels = simulator.readings(nodes, controls, times, strict=False)
     values = simulator.problem.noise.outputs(channels.swapaxes(1, 2)).swapaxes(1, 2)
     values = np.where(np.isfinite(values), values, np.nan)
@@ -73,7 +73,7 @@ def bands(simulator: Simulator, nodes: Array, controls: Array, readings: Array, 
         return Bands(simulator.problem, times, np.nanquantile(values, _SHARES, axis=2), deviations)
 
 
-def time_grid(problem: Problem, readings: Array, doses: list[GivenDose]) -> Array:
+def time_grid(problem: Problem, controls: Array, readings: Array, doses: list[GivenDose]) -> Array:
     t0, horizon, start = problem.model.t0, problem.horizon, first_decade(problem)
     grids: list[Array] = [np.linspace(t0, horizon, _POINTS)]
     if start is not None:
@@ -82,7 +82,8 @@ def time_grid(problem: Problem, readings: Array, doses: list[GivenDose]) -> Arra
     given = np.array([dose.time.median for dose in doses])
     grids += [given, given - 2 * time_tolerance(given, t0, STATED)]
     grids += [given + [dose.duration.median for dose in doses]]
-    grids += [edges for edges in problem.control_rules.edges.values() if len(edges) < _POINTS]
+    switches = (problem.control_rules.edges_under(name, controls) for name in problem.controls)
+    grids += [edges for edges in switches if len(edges) < _POINTS]
     times = np.concatenate(grids)
     return np.unique(np.concatenate([[t0], times[(times >= t0) & (times <= horizon)], readings]))
 

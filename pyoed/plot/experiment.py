@@ -76,7 +76,7 @@ def sketch(part: Part, seed: int, engine: str) -> Sketch:
     doses, hidden = given_doses(problem, controls), hidden_controls(problem)
     values = {name: controls[problem.control_rules.slices[name]] for name in problem.controls if name not in hidden}
     found = [
-        Panel(name, name, partial(_control, problem, name, levels), is_plain=not np.ptp(levels))
+        Panel(name, name, partial(_control, problem, name, controls), is_plain=not np.ptp(levels))
         for name, levels in values.items()
         if len(levels) > 1
     ]
@@ -102,11 +102,16 @@ def sketch(part: Part, seed: int, engine: str) -> Sketch:
     return Sketch(problem, found, times, ", ".join(constants))
 
 
-def _control(problem: Problem, name: str, values: Array, ax: Any) -> None:
-    control, edges = problem.controls[name], problem.control_rules.edges[name]
-    ax.stairs(values, edges, baseline=None, color=GREEN, lw=1.8)
-    ax.stairs(values, edges, baseline=control.low, color=GREEN, alpha=0.15, fill=True).sticky_edges.y.clear()
-    for bound in (control.low, control.high):
+def _control(problem: Problem, name: str, controls: Array, ax: Any) -> None:
+    control, rules = problem.controls[name], problem.control_rules
+    values, edges = controls[rules.slices[name]], rules.edges_under(name, controls)
+    if control.is_ramp:
+        ax.plot(edges, values, color=GREEN, lw=1.8)
+        ax.fill_between(edges, control.low, values, color=GREEN, alpha=0.15, lw=0)
+    else:
+        ax.stairs(values, edges, baseline=None, color=GREEN, lw=1.8)
+        ax.stairs(values, edges, baseline=control.low, color=GREEN, alpha=0.15, fill=True).sticky_edges.y.clear()
+    for bound in (control.low, control.high) if control.levels is None else control.levels:
         ax.axhline(bound, color=GREY, lw=0.6, ls=":", zorder=0)
     ax.margins(y=0.08)
 

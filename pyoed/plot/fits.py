@@ -82,7 +82,9 @@ def _curves(axes: Mapping[int, Any], part: Part, fit: Fit, model: str, colour: s
         problem.parameter_vector("the estimate", fit.estimate),
         problem.control_vector(part.design.controls),
     )
-    times = time_grid(problem, part.design.schedule["time"].to_numpy(), given_doses(problem, controls, point[None]))
+    times = time_grid(
+        problem, controls, part.design.schedule["time"].to_numpy(), given_doses(problem, controls, point[None])
+    )
     curves = noise_band(Simulator(problem, engine), point, controls, times, 2)
     for output, ax in axes.items():
         for where, (low, middle, high) in stretches(problem, times, curves[:, :, output]):

@@ -10,7 +10,7 @@ from pyoed.arrays import Array, Indices
 from pyoed.population import dose_slots
 from pyoed.population.cohort import ElementaryDesign, Rows
 from pyoed.population.dose_slots import AMOUNT, DURATION, ROUTE, TIME, Route, altered
-from pyoed.problem.control import Control
+from pyoed.problem.control import Control, Course
 from pyoed.problem.problem import Problem
 from pyoed.problem.setting import Setting
 from pyoed.problem.subjects import subjects_of
@@ -35,6 +35,7 @@ class Period(NamedTuple):
     every: float  # if positive, the first dose has been given at this interval for ever
     times: Array  # [readings]
     column: Indices  # [readings]
+    knots: Array  # [knots, 3]: a control's place, a time among the `edges`, and the value that it ramps through there
 
     def key(self) -> tuple[bytes, ...]:
         return tuple(np.asarray(part).tobytes() for part in self)
@@ -71,12 +72,12 @@ class _Steps(NamedTuple):
 
 
 class _SteppedCalendar(Calendar):
-    """Its clock is `_Steps`, and its flat controls are a table [steps, controls], row by row."""
+    """Its clock is `_Steps`, and its flat controls are a table [steps, inputs], row by row."""
 
     clock: Any
 
     def _control_index(self, grid: Array) -> Indices:
-        width = len(self.setting.model.controls)
+        width = len(self.setting.model.controls) + 4 * len(self.courses)
         inputs = [*range(width), *(each.control for each in self.held)]
         times = np.array([grid] * width + [each.taken_at(grid) for each in self.held]).reshape(-1, len(grid)).T
         steps = np.searchsorted(self.clock.edges, times + time_tolerance(times, grid[0]), "right") - 1
@@ -114,8 +115,11 @@ def history_rows(
     plain = setting.under({name: Control(least, most) for name, least, most, _ in bounds}, horizon)
     setting = setting.under({name: Control(*own) for name, *own in bounds}, horizon)
     setting.check_doses()
+    ramped = np.unique(np.vstack([each.knots for each in periods])[:, 0]).astype(int).tolist()
+    setting = altered(setting, courses={model.controls[place]: Course(1, True) for place in ramped})
     simulator = Simulator(subjects.problem, engine)
     simulator.systems = _systems(simulator, setting, periods, steps)
+    steps = [_with_ramps(period.knots, ramped, *own) for period, own in zip(periods, steps, strict=True)]
     calendar, designs, first = simulator.systems.calendar.calendars[0], [], 0
     shared = {each.name: getattr(calendar, each.name) for each in fields(Calendar)}
     for history in histories:
@@ -152,6 +156,19 @@ def _with_doses(
         before = np.maximum(np.searchsorted(period.edges, edges, "right") - 1, 0)
         steps.append((edges, np.hstack([period.controls[before], *tables])))
     return counts, steps
+
+
+def _with_ramps(knots: Array, ramped: list[int], edges: Array, table: Array) -> tuple[Array, Array]:
+    """The steps with the inputs of each ramp's course: the two ends of the piece in force, and its values there."""
+    tables = [table]
+    for place in ramped:
+        times, values = knots[knots[:, 0] == place, 1:].T
+        inputs = np.outer(table[:, place], [0, 0, 1, 1])
+        piece = np.searchsorted(times, edges, "right") - 1
+        ends = piece[inside := (piece >= 0) & (piece < len(times) - 1), None] + [0, 1]
+        inputs[inside] = np.hstack([times[ends], values[ends]])
+        tables.append(inputs)
+    return edges, np.hstack(tables)
 
 
 def _since(start: float, edges: Array, table: Array) -> tuple[Array, Array]:

@@ -138,5 +138,7 @@ def _same(first: Any, second: Any) -> bool:
         return set(first) == set(second) and all(_same(first[key], second[key]) for key in first)
     if first is None or second is None:
         return first is second
+    if isinstance(first, str):
+        return first == second
     first, second = np.squeeze(first), np.squeeze(second)
     return first.shape == second.shape and bool(np.allclose(first, second, rtol=1e-12, atol=0))

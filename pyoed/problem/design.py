@@ -12,6 +12,7 @@ from pyoed import display
 from pyoed.checks import as_label, as_mapping, as_times, as_vector, is_number, numbered
 from pyoed.errors import InputError, InputTypeError
 from pyoed.messages import listed, unknown
+from pyoed.problem.control_values import ControlValues
 from pyoed.problem.repeats import as_stated
 from pyoed.size_limits import check_size
 from pyoed.tables.options import Options
@@ -29,15 +30,17 @@ class Design:
             such rows, or a file. A weight between 0 and 1 is the chance that the reading is taken. A repeated row is
             a replicate. Times may lie off the candidate grid.
         switches: the times at which each control changes, for use without the problem. A problem's designs have
-            them, and where there is a problem its own intervals count.
+            them, and where there is a problem its own intervals count, unless they are movable.
+        ramps: in their place, for a control that ramps, the time of each value, from the start to the horizon.
         repeats: the number of runs, or subjects: by experiment, or one for all. Where it gives none, the problem's
             number counts. Experiments that the schedule does not name all follow it.
 
-    In a design of several experiments, the schedule has the column `experiment`, and `controls` and `switches` have a
-    dict for each experiment. `Design.join` makes one, and `experiments` takes it apart.
+    In a design of several experiments, the schedule has the column `experiment`, and `controls`, `switches` and
+    `ramps` have a dict for each experiment. `Design.join` makes one, and `experiments` takes it apart.
     """
 
     switches: Mapping[str, Any] = MappingProxyType({})
+    ramps: Mapping[str, Any] = MappingProxyType({})
     repeats: Any = None
 
     def __init__(
@@ -47,17 +50,24 @@ class Design:
         *,
         switches: Mapping[str, Any] | None = None,
         repeats: int | Mapping[str, int] | None = None,
+        ramps: Mapping[str, Any] | None = None,
     ) -> None:
-        given = as_mapping("A design's controls", {} if controls is None else numbered(controls), '{"feed": [0, 1]}')
+        given: Any = controls if isinstance(controls, ControlValues) else None
+        given = given or as_mapping(
+            "A design's controls", {} if controls is None else numbered(controls), '{"feed": [0, 1]}'
+        )
         nested = [isinstance(values, Mapping) for values in given.values()]
         self.schedule: pd.DataFrame = as_schedule(schedule, experiments=all(nested))
-        known = as_mapping("switches", switches or {}, '{"feed": [2.5]}')
+        known = [
+            as_mapping(what, each or {}, '{"feed": [2.5]}') for what, each in (("switches", switches), ("ramps", ramps))
+        ]
         if repeats is not None and not is_number(repeats):
             repeats = as_mapping("A design's repeats", numbered(repeats), '{"low": 20}') or None
         if isinstance(repeats, dict) and not (all(nested) and self.is_joined):
             check_size("experiments", len(repeats))
             if not any(nested):
-                given, known, nested = dict.fromkeys(repeats, given), dict.fromkeys(repeats, known), [True]
+                given, nested = dict.fromkeys(repeats, given), [True]
+                known = [dict.fromkeys(repeats, each) for each in known]
             self.schedule = as_schedule(pd.concat([self.schedule.assign(experiment=name) for name in repeats]), True)
         if any(nested) and not (all(nested) and self.is_joined):
             raise InputError(
@@ -70,10 +80,14 @@ class Design:
             if repeats is not None:
                 counts = repeats if isinstance(repeats, dict) else dict.fromkeys(names, repeats)
                 self.repeats = {name: as_stated(f"The repeats of {name!r}", each) for name, each in counts.items()}
-            parts = {name: _checked(given.get(name, {}), known.get(name, {})) for name in names}
-            self.controls, self.switches = ({name: part[side] for name, part in parts.items()} for side in (0, 1))
+            self.controls = {
+                name: ControlValues(given.get(name, {}), *(each.get(name) for each in known)) for name in names
+            }
+            self.switches = {name: part.switches for name, part in self.controls.items()}
+            self.ramps = {name: part.ramps for name, part in self.controls.items()}
         else:
-            self.controls, self.switches = _checked(given, known)
+            self.controls = values = ControlValues(given, *known)
+            self.switches, self.ramps = values.switches, values.ramps
             self.repeats = None if repeats is None else as_stated("A design's repeats", repeats)
 
     @classmethod
@@ -132,7 +146,7 @@ class Design:
     def _shown_controls(self) -> dict[str, str]:
         parts = {f" in {name}": part for name, part in self.experiments.items()} or {"": self}
         return {
-            name + where: display.course(values, part.switches.get(name))
+            name + where: display.course(values, part.switches.get(name), part.ramps.get(name))
             for where, part in parts.items()
             for name, values in part.controls.items()
         }
@@ -161,23 +175,13 @@ def as_design(design: Any) -> Design:
     return found
 
 
-def _checked(controls: Any, switches: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The controls and switches of one experiment."""
-    values = {
-        name: as_vector(f"The values of control {name!r}", given, limit="control values")
-        for name, given in as_mapping("A design's controls", controls, '{"feed": [0, 1]}').items()
-    }
-    known = as_mapping("switches", switches, '{"feed": [2.5]}')
-    known = {name: as_vector(f"The switches of {name!r}", times) for name, times in known.items()}
-    for name, times in known.items():
-        if len(values.get(name, ())) != len(times) + 1:
-            raise InputError(f"{len(times)} switches of {name!r} need {len(times) + 1} values among the controls.")
-    return values, known
-
-
 def _same(first: Any, second: Any) -> bool:
     if isinstance(first, Mapping) and isinstance(second, Mapping):
-        return first.keys() == second.keys() and all(_same(values, second[name]) for name, values in first.items())
+        if first.keys() != second.keys() or not all(_same(values, second[name]) for name, values in first.items()):
+            return False
+        return not (isinstance(first, ControlValues) and isinstance(second, ControlValues)) or first.has_times_of(
+            second
+        )
     return np.array_equal(first, second)
 
 

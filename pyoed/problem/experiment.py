@@ -144,14 +144,16 @@ def as_candidate_times(times: Any, start: float) -> Array:
 
 
 def _as_control(name: str, given: Any, inherited: Control | None) -> Control:
-    """`given` as a `Control`. Numbers fix it, on the `inherited` control's intervals if as many, else on equal ones."""
+    """`given` as a `Control`. Numbers fix it, in the `inherited` shape, and on its intervals if they fit."""
     if isinstance(given, Control):
         return given
     values = checks.as_vector(f"The control {name!r}, unless it is a pyoed.Control,", given, limit="control values")
     if len(values) == 0:
         raise InputError(f"Control {name!r} has no value. Give one, or one for each interval.")
-    shared = inherited is not None and inherited.intervals == len(values)
-    return Control.fixed(values, switches=inherited.switches if inherited and shared else None)
+    if inherited is None or len(values) == 1:
+        return Control.fixed(values)
+    switches = inherited.switches if inherited.size == len(values) else None
+    return Control.fixed(values, switches=switches, shape=inherited.shape)
 
 
 @contextmanager

@@ -103,7 +103,8 @@ class ExperimentSet:
             sum(len(each.sensor.outputs) for each in self.columns),
         )
         controls = [control for experiment in self.experiments for control in experiment.controls.values()]
-        free = sum(each.intervals for each in controls if not self.names or np.not_equal(*each.bounds()).any())
+        free = sum(each.size for each in controls if not self.names or np.not_equal(*each.bounds()).any())
+        free += sum(each.intervals - 1 for each in controls if each.movable)
         single = {place for places in self.single_places for place in places.values()}
         widest = max(len(self.columns[place].sensor.outputs) for place in single)
         is_repeated = any(len(each.sensor.outputs) > widest for each in self.columns)
@@ -134,6 +135,7 @@ class ExperimentSet:
             for experiment in self.experiments:
                 with within(experiment.name):
                     self.settings.append(setting.under(experiment.controls, _horizon(experiment, setting)))
+            setting.cover([widest, *(experiment.controls for experiment in self.experiments)])
             rules = (each.control_rules for each in self.settings)
             self.control_rules = ControlRules.joined(dict(zip(self.names, rules, strict=True)))
         for experiment, own in zip(self.experiments, self.settings, strict=True):
@@ -147,10 +149,10 @@ class ExperimentSet:
     def check_regime(self, regime: Any, controls: Mapping[str, Control], where: str) -> None:
         """Refuse a profile for a control whose intervals differ between experiments, unless `controls` has them."""
         for name, values in checks.as_mapping(where, regime, '{"feed": [0, 1]}').items():
-            if np.size(values) == 1 or (name in controls and controls[name].intervals > 1):
+            if np.size(values) == 1 or (name in controls and controls[name].size > 1):
                 continue
             own = [experiment.controls[name] for experiment in self.experiments if name in experiment.controls]
-            if len({(each.intervals, _key(each.switches)) for each in own if each.intervals > 1}) > 1:
+            if len({(each.intervals, _key(each.switches), each.shape) for each in own if each.size > 1}) > 1:
                 raise InputError(
                     f"The experiments switch {name!r} at different times, so those of {where} are unknown. "
                     f"Give the problem's own Control {name!r} the intervals that are meant, or give one value."
@@ -271,12 +273,12 @@ def _envelope(
     """A control that holds the bounds of all experiments, on the problem's own intervals if it has several."""
     own = [controls[name]] if name in controls else []
     every = [*own, *(experiment.controls[name] for experiment in experiments)]
-    if any(isinstance(each, Covariate) for each in every) and any(each.intervals > 1 for each in every):
+    if any(isinstance(each, Covariate) for each in every) and any(each.size > 1 for each in every):
         raise InputError(f"{name!r} is a covariate in one experiment, so it needs a single interval in all.")
-    shape = next((each for each in every if each.intervals > 1), every[0])
+    shape = next((each for each in every if each.size > 1), every[0])
     switches = shape.switches if shape.switches is not None and (shape.switches < horizon).all() else None
     low, high = min(each.low for each in every), max(each.high for each in every)
-    return Control(low, high, shape.intervals, switches=switches)
+    return Control(low, high, shape.intervals, switches=switches, shape=shape.shape)
 
 
 def _horizon(experiment: ResolvedExperiment, whole: Setting) -> float:

@@ -8,7 +8,8 @@ import numpy as np
 from pyoed.arrays import Array
 from pyoed.checks import as_mapping
 from pyoed.errors import InputError
-from pyoed.problem.control import Control
+from pyoed.problem.control import Control, following
+from pyoed.problem.control_values import ControlValues
 from pyoed.problem.experiment_set import ExperimentSet
 from pyoed.problem.setting import Setting
 from pyoed.problem.target import Functional, Quantity, leaves
@@ -27,16 +28,35 @@ class Regime(NamedTuple):
         own = {name: each for name, each in given.items() if isinstance(each, Control)}
         for name in (name for name, each in own.items() if not np.array_equal(*each.bounds())):
             raise InputError(f"In {where}: {name!r} has a range. Give its values, or a Control.fixed.")
-        flat = setting.control_vector(given | dict.fromkeys(own, 0), where)
+        stated = {
+            name: each.replace(movable=False, min_duration=None)
+            for name, each in setting.controls.items()
+            if each.movable
+        }
+        if stated and not isinstance(prediction.controls, ControlValues):  # bare values take the stated switches
+            setting = setting.under({**setting.controls, **stated}, setting.horizon)
+        flat = setting.control_vector(
+            given | dict.fromkeys(own, 0) if own else prediction.controls if given else {}, where
+        )
         if not own and not setting.is_past(times).any():
             return cls(setting, flat, times)
-        rules, fixed = setting.control_rules, {}
+        after = [
+            last + setting.span for each in own.values() if each.switches is not None for last in each.switches[-1:]
+        ]
+        rules, fixed, horizon = (
+            setting.control_rules,
+            {},
+            max(setting.horizon, *times[np.isfinite(times)], *after, start),
+        )
         for name, part in rules.slices.items():
             values = own[name].bounds()[0] if name in own else flat[part]
-            edges = own[name].edges(setting.horizon, start) if name in own else rules.edges[name]
-            fixed[name] = Control.fixed(values, switches=edges[1:-1] if len(values) > 1 else None)
-        after = [each.switches[-1] + setting.span for each in own.values() if each.switches is not None]
-        longer = setting.under(fixed, max(setting.horizon, *times[np.isfinite(times)], *after, start))
+            edges = own[name].edges(setting.horizon, start) if name in own else rules.edges_under(name, flat)
+            if len(values) == len(edges) and edges[-2] >= edges[-1]:
+                raise InputError(
+                    f"In {where}: the last ramp of {name!r} ends at the horizon, so it must begin earlier."
+                )
+            fixed[name] = following(values, edges, horizon)
+        longer = setting.under(fixed, horizon)
         longer.check_doses()
         return cls(longer, longer.control_vector({}), times)
 

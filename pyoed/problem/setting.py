@@ -9,7 +9,8 @@ import numpy as np
 from pyoed import checks
 from pyoed.arrays import Array, Mask
 from pyoed.errors import InputError
-from pyoed.problem.control import Control
+from pyoed.problem.control import Control, Course
+from pyoed.problem.control_values import ControlValues
 from pyoed.problem.covariate import Covariate
 from pyoed.problem.design import Design
 from pyoed.problem.dose import is_periodic
@@ -18,7 +19,7 @@ from pyoed.problem.rules.controls import ControlRules
 from pyoed.problem.sensor import Output, Trough
 from pyoed.problem.subject_model import SubjectModel
 from pyoed.problem.target import Quantity
-from pyoed.problem.time_tolerance import is_after, is_before
+from pyoed.problem.time_tolerance import is_after, is_at, is_before
 
 
 class Setting:
@@ -49,9 +50,23 @@ class Setting:
 
     def _steer(self, controls: Mapping[str, Control], horizon: float) -> None:
         self.controls, self.horizon = controls, horizon
+        self.cover([controls])
         dosed = [self.model.doses[index].amount for index in self.equations.dose_index]
         dose_times = {name: self.equations.dose_times[[each == name for each in dosed]] for name in controls}
         self.control_rules = ControlRules(controls, self.model.t0, horizon, dose_times)
+
+    def cover(self, experiments: Sequence[Mapping[str, Control]]) -> None:
+        """Set the `courses` of the timed controls, so that one lowered model serves all these `experiments`."""
+        found = {name: Course.covering(each[name] for each in experiments) for name in self.model.controls}
+        self.courses = {name: course for name, course in found.items() if course}
+        dosing = self.equations.dose_dependence("u").any(axis=(0, 1))
+        if self.equations.intervals is not None:
+            dosing = dosing | self.equations.dependence(self.equations.intervals, "u").any(axis=0)
+        for name in (name for name in self.courses if dosing[self.model.controls.index(name)]):
+            raise InputError(
+                f"Control {name!r} sets a dose, so it can neither ramp nor have movable switches. To design when a "
+                "dose is given, make its time a control of its own."
+            )
 
     def under(self, controls: Mapping[str, Control], horizon: float) -> "Setting":
         """A copy with other controls and horizon. A control with one interval here must have one there too."""
@@ -108,26 +123,58 @@ class Setting:
         rules = self.control_rules
         names = [name for name, each in self.controls.items() if not isinstance(each, Covariate)]
         values = {name: controls[rules.slices[name]] for name in names}
-        return Design(values, schedule, switches={name: rules.edges[name][1:-1] for name in names})
+        edges = {name: rules.edges_under(name, controls) for name in names}
+        ramps = {name: edges.pop(name) for name in names if self.controls[name].is_ramp}
+        return Design(values, schedule, switches={name: each[1:-1] for name, each in edges.items()}, ramps=ramps)
 
     def control_vector(self, controls: Any, where: str = "the design's controls") -> Array:
-        """Control values by name as one flat vector, in the order of `controls`. Fixed ones may be left out."""
+        """Control values by name as one flat vector, as `ControlRules` lays it out. Fixed ones may be left out."""
         bounds = {name: control.bounds() for name, control in self.controls.items()}
         fixed = {name: low for name, (low, high) in bounds.items() if np.array_equal(low, high)}
         given = fixed | checks.as_mapping(where, controls, '{"feed": [0, 1]}')
         checks.match_names(where, "control", given, self.controls)
-        parts = [np.empty(0)]
+        known = controls if isinstance(controls, ControlValues) else ControlValues({})
+        parts, edges = [np.empty(0)], []
         for name, control in self.controls.items():
             values = checks.as_vector(f"The values of control {name!r}", given[name])
-            if len(values) not in (1, control.intervals):
+            if len(values) not in (1, control.size):
                 raise InputError(
                     f"In {where}: {name!r} has {control.intervals} interval(s) but {len(values)} values. "
-                    "Give one for each interval."
+                    + (
+                        "It ramps, so give one value more than intervals."
+                        if control.is_ramp
+                        else "Give one for each interval."
+                    )
                 )
             if isinstance(control, Covariate) and values[0] != control.low:
                 raise InputError(f"In {where}: {name!r} is a covariate, which follows its distribution. Leave it out.")
-            parts.append(np.broadcast_to(values, control.intervals))
-        return np.concatenate(parts)
+            parts.append(np.broadcast_to(values, control.size))
+            if np.ptp(values) and name in (known.switches if control.is_ramp else known.ramps):
+                ours, theirs = ("ramps", "jumps") if control.is_ramp else ("jumps", "ramps")
+                raise InputError(f"In {where}: {name!r} {theirs}, but its Control {ours}. Give both the same shape.")
+            if control.is_timed:
+                edges.append(self._edges(name, values, known, where))
+        return np.concatenate([*parts, *edges])
+
+    def _edges(self, name: str, values: Array, known: ControlValues, where: str) -> Array:
+        """Those of a timed control: as it states them or, if they are movable, as the design does."""
+        control, edges = self.controls[name], self.control_rules.edges[name].copy()
+        times = known.ramps.get(name) if control.is_ramp else known.switches.get(name)
+        if not control.movable or len(values) == 1 or (times is None and not np.ptp(values)):
+            return edges
+        if times is None:
+            example = (
+                f"ramps={{{name!r}: the time of each value}}" if control.is_ramp else f"switches={{{name!r}: times}}"
+            )
+            raise InputError(
+                f"In {where}: the switches of {name!r} are movable, but their times are not given. Give the Design "
+                f"{example}."
+            )
+        edges[1:-1] = times[1:-1] if control.is_ramp else times
+        if (np.diff(edges) <= 0).any() or (control.is_ramp and not is_at(times, edges, edges[0]).all()):
+            ends = "from {:g} to {:g}" if control.is_ramp else "between {:g} and {:g}"
+            raise InputError(f"In {where}: the times of {name!r} must increase {ends.format(*edges[[0, -1]])}.")
+        return edges
 
 
 def last_time(start: float, times: Array) -> float:

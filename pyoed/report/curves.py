@@ -27,7 +27,7 @@ def legend(problem: Problem) -> Markup:
     elif problem.ordered_prior.is_point:
         words = ["The line is the prediction at the guessed parameters. "]
     words.append("Each red dot is a reading, with a bar of one standard deviation of its noise.")
-    words += [" Inputs are green."] * any(len(edges) > 2 for edges in problem.control_rules.edges.values())
+    words += [" Inputs are green."] * any(each.size > 1 for each in problem.controls.values())
     is_censored = any(np.isfinite(sensor.limits).any() for _, sensor in problem.columns)
     words += [" A dashed grey line is a detection limit."] * is_censored
     words += [" What lies past a limit is grey."] * problem.is_constrained

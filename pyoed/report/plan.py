@@ -88,6 +88,10 @@ def _words(step: Step, units: dict[str, str]) -> Markup:
     words: list[Any] = [step.details.capitalize()]
     if step.action == "event":
         words = [item, " ", step.details]
+    elif step.action == "record":
+        words = ["Record each subject's ", item, in_brackets(step.unit), f": {step.details}"]
+    elif step.action == "ramp":
+        words = ["Ramp ", step.item, " ", tag("b", step.details)]
     elif step.action == "dose":
         words = ["Give ", tag("b", f"an amount that {step.setting}" if isinstance(step.setting, str) else amount)]
         words += [" into ", item]

@@ -55,6 +55,7 @@ class LocalSearch:
         """Controls near the iterate's, under which the model has a solution and about keeps the constraints."""
         first = iterate.controls if iterate.records else self.constraints.projected(iterate.controls, self.deadline)
         trials = [first, *(objective.solvable + share * (first - objective.solvable) for share in _TOWARD_SOLVABLE)]
+        trials = [objective.control_rules.on_levels(each) for each in trials]
         return next((controls for controls in trials if objective.is_solvable(controls)), objective.solvable)
 
     def _penalised(self, objective: Objective | None, controls: Array, schedule: Schedule) -> float:
@@ -140,7 +141,9 @@ class LocalSearch:
             (moved, used), before = self._alternated(local, best, 1), best
             spent += used
             for share in _BACKTRACKING if objective.control_rules.is_steered else (1.0,):
-                controls = before.controls + share * (moved.controls - before.controls)
+                controls = objective.control_rules.on_levels(
+                    before.controls + share * (moved.controls - before.controls)
+                )
                 refitted = objective.about(controls, moved.schedule)
                 if (value := self._penalised(refitted, controls, moved.schedule)) > before.value:
                     best, local = replace(moved, controls=controls, value=value), refitted
@@ -153,7 +156,7 @@ class LocalSearch:
         iterations = self.stage.iterations
         if not objective.control_rules.is_steered or self.deadline.stopped:
             return Optimum(controls, 0, Status.CONVERGED)
-        if isinstance(objective, CriterionObjective) and not self.constraints:
+        if isinstance(objective, CriterionObjective) and not self.constraints and not objective.control_rules.levels:
             return objective.solve_controls(controls, schedule, iterations)
         if (function := objective.control_objective(controls, schedule)) is None:
             return Optimum(controls, 0, Status.FAILED)

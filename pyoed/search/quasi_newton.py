@@ -1,5 +1,6 @@
 """Quasi-Newton steps in the controls. Unlike an interior-point method, they profit from a start near the optimum."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from pyoed.objectives.criterion import Optimum
 from pyoed.objectives.relaxation import scaled_constraints
 from pyoed.problem.rules.controls import ControlRules
 from pyoed.problem.status import Status
+from pyoed.search.levels import ascend_on_levels
 
 _TRUST_REGIONS = 3
 _LEAST_RADIUS = 1e-3  # of the controls' ranges
@@ -31,6 +33,9 @@ def ascend(
     A line search learns little from a point at which the model fails. After one, the steps go on within a trust region
     that ends halfway to it.
     """
+    if rules.levels:
+        smooth = partial(ascend, function, iterations=iterations, tolerance=tolerance, deadline=deadline, trials=trials)
+        return ascend_on_levels(function, smooth, rules, controls, 2 * iterations, tolerance, deadline)
     free, lowest, failures = np.flatnonzero(rules.high > rules.low), 0.0, list[Array]()
     span = (rules.high - rules.low)[free]
     if len(free) == 0:

@@ -65,7 +65,9 @@ def _perturbed_controls(rules: ControlRules, controls: Array, rng: np.random.Gen
     """The controls with a stretch redrawn or shifted by one interval, or a few values moved to their farther bound."""
     places, free = rules.to_unit(controls), np.flatnonzero(rules.high > rules.low)
     chosen = rng.choice(free, 1 + rng.integers(2 + len(places) // 16))
-    part = next(part for part in rules.slices.values() if part.start <= chosen[0] < part.stop)
+    part = next(
+        part for part in (*rules.slices.values(), *rules.timing.values()) if part.start <= chosen[0] < part.stop
+    )
     if (move := rng.integers(3)) == 0:
         width = max(round(len(free) * rng.uniform(0.1, 0.4)), 1)
         first = rng.integers(len(free) - width + 1)

@@ -18,6 +18,7 @@ from pyoed.problem.setting import Setting
 from pyoed.problem.time_points import by_experiment, times_of
 from pyoed.spec import digits
 from pyoed.spec.batch import Batch
+from pyoed.spec.courses import with_courses
 from pyoed.spec.extension import STORED_SIZE
 from pyoed.spec.lowering import lower
 from pyoed.spec.manifold import without_states
@@ -91,7 +92,9 @@ class Systems:
         floors = digits.floors(setting, survey, output, allowed, dynamics.decisive[:count])
         self.plain = replace(states, sizes=sizes, floors=np.append(floors, [SIGNED_FLOOR] * (len(sizes) - count)))
         if integrand is None or peak_since is not None:
-            self.plain = with_troughs(self.plain, with_ties(with_limits(output, start), start), troughs)
+            self.plain = with_troughs(
+                self.plain, with_ties(with_courses(with_limits(output, start), setting), start), troughs
+            )
         if integrand is not None:
             total = symbols.x[count]
             total = total if peak_since is None else with_present(total, self.plain.output(*symbols))

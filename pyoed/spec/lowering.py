@@ -15,6 +15,7 @@ from pyoed.problem.setting import Setting
 from pyoed.size_limits import check_size
 from pyoed.spec import peaks
 from pyoed.spec.clock import Clock
+from pyoed.spec.courses import courses
 from pyoed.spec.depletion import with_layers
 from pyoed.spec.doses import Doses
 from pyoed.spec.jumps import Jumper, Trigger
@@ -41,7 +42,9 @@ class _Lowering:
         self.phase, self.branch, self.running = ca.SX.sym("phase"), ca.SX.sym("branch"), ca.SX.sym("running")
         self.controls = ca.SX.sym("u", len(self.model.controls))
         self.doses = Doses(setting, self.t, self.controls, self.p, self.running)
-        self.u = column([self.controls, *self.doses.inputs])
+        waits = self.model.equilibrate is not None or is_periodic(self.model.doses)
+        further, self.in_force = courses(setting, self.t, self.controls, self.running if waits else None)
+        self.u = column([self.controls, *further, *self.doses.inputs])
         added = (0 if integrand is None else integrand.numel_out(0)) + len(self.doses.balanced)
         self.x, self.sizes, self.slack = (ca.SX.sym(name, self.count + added) for name in "xzs")
         self.integrand, self.held_still, self.peak_since = integrand, held_still, peak_since
@@ -49,7 +52,7 @@ class _Lowering:
     def _call(self, function: Any, state: Any = None) -> Any:
         state, own = self.x if state is None else state, slice(self.count)
         limited = with_limits(function, self.model.t0, function is self.equations.rate, self.equations.implicit)
-        return limited(self.t, state[own], self.controls, self.p, self.sizes[own])
+        return limited(self.t, state[own], self.in_force, self.p, self.sizes[own])
 
     def _written(self) -> tuple[Any, Any, list[Trigger]]:
         """The rate with the infusions, the boluses at fixed times, and the events with the other boluses."""
@@ -77,7 +80,7 @@ class _Lowering:
         effect = with_ties(effect, self.model.t0)
 
         def after(state: Any) -> dict[int, Any]:
-            values = effect(self.t, state[: self.count], self.controls, self.p)
+            values = effect(self.t, state[: self.count], self.in_force, self.p)
             return dict(zip(places, elements(values), strict=True))
 
         return after
@@ -145,7 +148,7 @@ class _Lowering:
         has_modes = bool(freezer.switches or triggers or manifold.memory.numel())
         if is_periodic(self.model.doses):
             dynamics, has_modes = with_steady_doses(dynamics, self.setting, self.held_still), True
-        return dynamics, Calendar(self.setting, clock, self.doses.held, has_modes, may_pulse)
+        return dynamics, Calendar(self.setting, clock, self.setting.courses, self.doses.held, has_modes, may_pulse)
 
     def _manifold(self, rows: Any, orientations: list[Any], switches: list[Switch]) -> Manifold:
         blocks = [block for block in self.equations.blocks if block[0] not in self.held_still]
@@ -201,6 +204,7 @@ def lower(
         is_periodic(model.doses) and ([dose.count for dose in model.doses], equations.intervals.serialize()),
         {name: edges.tolist() for name, edges in setting.control_rules.edges.items()},
         setting.horizon,
+        setting.courses,
         held_still,
         (equations.blocks, equations.eliminated),
         peak_since,

@@ -1,6 +1,6 @@
 """The times at which an integration must stop: readings, changes of the controls, doses and switches in time."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from enum import IntEnum
 from typing import TYPE_CHECKING, NamedTuple
@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from pyoed.arrays import Array, Indices, Mask
+from pyoed.problem.control import Course
 from pyoed.problem.dose import is_periodic
+from pyoed.problem.rules.controls import ControlRules
 from pyoed.problem.setting import Setting
 from pyoed.problem.time_points import by_experiment
 from pyoed.problem.time_tolerance import is_distinct, time_tolerance
@@ -67,7 +69,8 @@ class Calendar:
 
     setting: Setting
     clock: "Clock"
-    held: tuple[Held, ...]  # the inputs after the controls
+    courses: Mapping[str, Course]  # whose inputs follow the controls
+    held: tuple[Held, ...]  # the inputs after those
     has_modes: bool
     may_pulse: bool  # whether a pulse may start from zero at a jump, as `s * exp(-s / width)` does
     has_troughs: bool = False
@@ -80,8 +83,9 @@ class Calendar:
         breaks, knots, turns = self.clock.times(setting.horizon, endless)
         doses = setting.equations.fixed_dose_times  # these stay exact: the jump compares the time with them
         events = known = _merged(np.union1d([start], doses), breaks, start)
-        for edges in rules.edges.values():
-            events = _merged(events, edges[1:-1], start)
+        for name, control in rules.controls.items():
+            switches = rules.edges[name][1 : 1 if control.movable else -1]
+            events = _merged(events, np.append(switches, [setting.horizon] * control.is_ramp), start)
         grid = _merged(_merged(events, finite, start), np.union1d(knots, turns), start)
         grid = np.append(_merged(grid, np.array([setting.horizon]), start), np.inf) if endless else grid
         readings = np.append(_nearest(grid, finite), np.full(len(times) - len(finite), len(grid) - 1))
@@ -127,6 +131,8 @@ class Calendar:
         rules, names = self.setting.control_rules, self.setting.model.controls
         inputs = [(name, grid) for name in names] + [(names[each.control], each.taken_at(grid)) for each in self.held]
         columns = [rules.slices[name].start + rules.interval(name, times) for name, times in inputs]
+        further = (_course_entries(course, rules, name, grid).T for name, course in self.courses.items())
+        columns[len(names) : len(names)] = [each for table in further for each in table]
         return np.array(columns, dtype=np.int64).reshape(len(columns), len(grid)).T.copy()
 
 
@@ -171,6 +177,26 @@ def _with_troughs(line: Timeline, start: float) -> Timeline:
         restarts=np.insert(line.restarts, places, False),
         readings=line.readings + np.searchsorted(places, line.readings, side="right"),
     )
+
+
+def _course_entries(course: Course, rules: ControlRules, name: str, grid: Array) -> Indices:
+    """[points, inputs]: the entries of the flat controls behind a control's further inputs, from each point on.
+
+    An experiment that needs fewer pieces than the `course` has repeats its last value. So does a ramp past the horizon.
+    """
+    control, values, pieces = rules.controls[name], rules.slices[name], np.arange(course.pieces + 1)
+    first = np.zeros((len(grid), 1), dtype=int) if control.movable else rules.interval(name, grid)[:, None]
+    count = control.intervals if control.movable else 1
+    edges = first + np.minimum(pieces, count)
+    starts, ends = (first + np.minimum(pieces[:-1] + k, count - 1 + control.is_ramp) for k in (0, control.is_ramp))
+    if control.is_ramp:
+        start, horizon = rules.edges[name][[0, -1]]
+        is_over = grid + time_tolerance(grid, start) >= horizon
+        starts[is_over] = ends[is_over] = control.size - 1
+    # Where all pieces have one value, any number serves as their edges.
+    edges = rules.timing[name].start + edges if control.is_timed else np.broadcast_to(values.start + first, edges.shape)
+    starts, ends = values.start + starts, values.start + ends
+    return np.hstack([edges, starts, ends] if course.is_linear else [edges[:, 1:-1], starts])
 
 
 def _nearest(grid: Array, times: Array) -> Indices:

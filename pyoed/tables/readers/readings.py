@@ -30,8 +30,9 @@ TICKS = {**dict.fromkeys(("x", "yes", "true", "✓", "✔"), 1.0), **dict.fromke
 SENSOR = ("sensor", "sensors", "channel")
 VALUE = ("value", "values", "dv", "reading", "measurement", "observation", "y", "concentration", "conc")
 PROTOCOL = ("time", "action", "item", "setting", "sensor", "value")
-OPTIONAL = ("experiment", "repeat", "duration", "unit", "details")  # a protocol has these only where it needs them
-INSTRUCTIONS = ("equilibrate", "event", "set", "dose")
+PLANNED, WINDOW = "planned for", ("earliest", "latest")  # a step's clock time and its window, which are never read
+OPTIONAL = ("experiment", "repeat", PLANNED, *WINDOW, "duration", "unit", "details")  # only where a row needs them
+INSTRUCTIONS = ("enrol", "record", "equilibrate", "event", "set", "ramp", "dose")
 
 _UNITS = "|".join(SECONDS)
 _DEGREES = re.compile(r"([°o]|deg\.?|degrees?)? ?(c|f|k|celsius|kelvin|fahrenheit)")
@@ -234,4 +235,5 @@ def _drop_instructions(table: Table) -> None:
                 "by a row, and empty this cell.",
             )
     table.keep(~steps)
-    table.columns = [each for each in table.columns if each.key not in ("action", "setting", "duration", "details")]
+    unread = ("action", PLANNED, *WINDOW, "setting", "duration", "details")
+    table.columns = [each for each in table.columns if each.key not in unread]
