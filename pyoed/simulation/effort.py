@@ -179,16 +179,6 @@ class Effort:
         return self.afford(8, 1, 2000, slopes=True)
 
     @property
-    def forecast_draws(self) -> int:
-        """The prior draws that the report reweights into simulated posteriors."""
-        return self.afford(2**14, 1024, 4)
-
-    @property
-    def forecast_points(self) -> int:
-        """The prior draws at which the report linearises the model, where reweighting leaves too few effective ones."""
-        return self.afford(32, 8, 40, slopes=True)
-
-    @property
     def table_points(self) -> int:
         """The scattered parameter values from which fits start."""
         return self.afford(8192, 1024, 20)

@@ -66,6 +66,15 @@ def test_a_sign_that_no_reading_can_tell(sigma):
     assert table.loc["k", "sd_after"] == pytest.approx(1, abs=0.03)
 
 
+def test_a_light_component_that_no_reading_can_rule_out():
+    prior = Prior.mixture([{"k": stats.norm(-1, 0.1)}, {"k": stats.norm(1, 0.1)}], [0.99, 0.01])
+    assert_near(forecast(static(lambda p: p.k**2, prior, 1e-4), ONCE), np.sqrt(4 * 0.99 * 0.01 * 1.01), 0.005)
+
+
+def test_sharp_noise_with_heavy_tails():
+    assert_near(forecast(static(lambda p: p.k, {"k": stats.norm()}, 1e-3, noise=pyoed.StudentT(5)), ONCE), 1e-3, 0.05)
+
+
 @pytest.mark.slow
 def test_a_thin_curved_ridge():
     """b + a² is read exactly, so a given that is a one-dimensional integral."""

@@ -29,6 +29,7 @@ class Tuning:
     prior_draws: int = 4096  # that join the importance samples, and among which the starts are chosen
     samples: int = 64  # in each half
     restarts: tuple[int, int] = (3, 7)  # of the search for modes: usually, and where there are many
+    components: int = 4  # up to so many of the prior's each get a start, since a light one may have no good draw
     novelty: float = 0.15  # if the last start finds a new mode more often, there are too many to count
     joined: float = 0.4  # modes are not separate if single chains reach this share of each variance
     effective_size: float = 8.0  # of a half, below which the importance sample of a run is poor
@@ -80,9 +81,14 @@ class LocalSampler:
     def _sample(self, runs: Runs, rng: np.random.Generator) -> tuple[Draws, Array]:
         """Two importance samples for each run: flat draws, and log weights [runs, 2, draws]. The truth is the last."""
         (experiment, prior, nested, _), found = self.evidence, []
-        for part in self.evidence.parts(runs, 1 + self.restarts):
+        labels = nested.draws.labels
+        components = np.unique(labels) if 1 < len(prior.components) <= TUNING.components else ()
+        for part in self.evidence.parts(runs, 1 + self.restarts + len(components)):
             table = nested.table.posterior(part.values)
             starts = dispersed_starts(nested.draws, part.truths, table[1], self.restarts)
+            starts[1:1] = [
+                nested.draws[np.where(labels == each, table[1], -np.inf).argmax(axis=1)] for each in components
+            ]
             modes = find_modes(experiment, prior, part.values, starts, 12)
             self._novel += (modes.novel[:, -1] & (modes.shares[:, -1] > 0.02)).tolist()
             halves = []
