@@ -6,6 +6,7 @@ import numpy as np
 
 from pyoed.errors import SimulationError
 from pyoed.evaluate.fisher import FisherMatrix, of_population
+from pyoed.population.information import ROUGH
 from pyoed.problem.design import Design
 from pyoed.problem.problem import Problem
 from pyoed.problem.result import Result
@@ -33,7 +34,7 @@ def check_first_order(
         return FirstOrderCheck(first, None, [*notes, f"The first-order errors could not be checked. {error}"])
     rough, true, slack = first.standard_errors, exact.standard_errors, 3 * exact.monte_carlo_errors
     differs = (true - slack > _TOLERATED * rough) | (true + slack < rough / _TOLERATED)
-    cautions = list(dict.fromkeys([*notes, *more]))
+    cautions = [note for note in dict.fromkeys([*notes, *more]) if note != ROUGH]  # this is that check
     if differs.any():
         ratios = (true / rough)[differs].sort_values(ascending=False)
         named = [f"{name!r} ({true[name]:.3g}, not {rough[name]:.3g})" for name in ratios.index[:_SHOWN]]

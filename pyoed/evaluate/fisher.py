@@ -6,24 +6,15 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from pyoed.arrays import Array, Mask
-from pyoed.errors import PyOEDWarning, SimulationError
+from pyoed.arrays import Array
+from pyoed.errors import PyOEDWarning
 from pyoed.population.confounding import NULL, REMEDY, confounding
-from pyoed.population.information import UNCONVERGED
 from pyoed.problem.criteria import as_method
 from pyoed.problem.design import Design
-from pyoed.problem.problem import Layout, Problem, as_problem
+from pyoed.problem.problem import Problem, as_problem
 from pyoed.problem.result import Result
-from pyoed.simulation.criterion import OVERFLOW
+from pyoed.simulation.fisher_matrix import converged_matrix
 from pyoed.simulation.scope import names_of, reference_notes, unknown_parameters
-from pyoed.simulation.simulator import Simulator
-
-_AGREED = 1e-2  # the relative change between two tolerances, 100 times apart, that counts as converged
-_FINEST = 0.99e-12
-_FAINT = (
-    1e-6  # a relative change of the readings, for a natural step of a parameter, that may be the integrator's error
-)
-_LOST = 1e-14  # and one that is lost in their rounding
 
 
 class FisherMatrix(pd.DataFrame):
@@ -140,44 +131,6 @@ def of_population(
 def _of_alike_runs(
     problem: Problem, design: Design | Result, point: Array, engine: str
 ) -> tuple[FisherMatrix, list[str]]:
-    layout, notes = problem.summed_layout(design), []
-    unknown = unknown_parameters(problem.ordered_prior)
-    names, matrix = names_of(problem, unknown), np.zeros((unknown.sum(), unknown.sum()))
-    if len(layout.times):
-        matrix, change = _converged(problem, engine, layout, point, unknown)
-        if change > _AGREED:
-            notes.append(UNCONVERGED.format(change))
+    matrix, notes = converged_matrix(problem, engine, problem.summed_layout(design), point)
+    names = names_of(problem, unknown_parameters(problem.ordered_prior))
     return FisherMatrix(matrix, index=names, columns=names), notes
-
-
-def _converged(problem: Problem, engine: str, layout: Layout, point: Array, unknown: Mask) -> tuple[Array, float]:
-    """The Fisher matrix at ever finer tolerances until it converges, and its diagonal's last relative change.
-
-    Sensitivities can lose far more digits than the states do, as in the spikes of a relaxation oscillator. One that has
-    decayed to zero leaves only integration error. Its row and column are set to zero: scaled to a unit diagonal, that
-    error would take a share of the information from the other parameters.
-    """
-    rtol = max(problem.rtol, 100 * min(problem.rtol, 1e-12))
-    matrix, _ = _matrix(Simulator(problem, engine, rtol), layout, point, unknown)
-    while True:
-        rtol /= 100
-        rough, (matrix, full) = matrix, _matrix(Simulator(problem, engine, rtol), layout, point, unknown)
-        own, moved = np.diag(matrix), np.abs(np.diag(matrix - rough))
-        if (change := float((moved / (own + _FAINT**2 * full)).max())) <= _AGREED or rtol / 100 < _FINEST:
-            break
-    vanished = (own <= _LOST**2 * full) | ((own <= _FAINT**2 * full) & (moved > own / 2))
-    return matrix * np.outer(~vanished, ~vanished), change
-
-
-def _matrix(simulator: Simulator, layout: Layout, point: Array, unknown: Mask) -> tuple[Array, Array]:
-    """The Fisher matrix, and for scale its diagonal if a step of `simulator.scales` changed every reading by 100%."""
-    noise, (controls, times, weights), steps = simulator.problem.noise, layout, simulator.scales
-    readings, slopes = simulator.sensitivities(point[None], controls, times, np.diag(steps)[:, unknown])
-    with np.errstate(all="ignore"):
-        shares = weights[:, noise.sensor] * noise.information(readings[:, :, 0])
-        slopes = noise.weighted(readings[:, :, 0], slopes[:, :, 0] / steps[unknown])
-        matrix = np.einsum("tc,tci,tcj->ij", weights[:, noise.sensor], slopes, slopes)
-        full = (1 + (shares * readings[:, :, 0] ** 2).sum()) / steps[unknown] ** 2
-    if not np.isfinite(matrix).all():
-        raise SimulationError(OVERFLOW)
-    return matrix, full

@@ -11,6 +11,7 @@ from pyoed.errors import PyOEDWarning
 from pyoed.evaluate.trajectories import parameter_rows
 from pyoed.probability.prior import Prior
 from pyoed.problem.problem import Problem, as_problem
+from pyoed.problem.subjects import typical_of
 from pyoed.simulation.simulator import Simulator
 from pyoed.simulation.targets import target_values
 
@@ -27,6 +28,8 @@ def predict(
 ) -> pd.DataFrame:
     """The targets' values: a row for each set of parameters, and a column for each target.
 
+    For a population they are those of the typical subject.
+
     Args:
         parameters: a dict; a DataFrame with a row for each set, whose index is kept; or a prior or a posterior, which
             gives 4,096 equally likely draws. By default the problem's prior.
@@ -34,7 +37,7 @@ def predict(
 
     A target that has no finite value is an error if that holds for every row. Else it is NaN there, with a warning.
     """
-    problem = as_problem(problem).single()
+    problem = typical_of(as_problem(problem)).single()
     problem = problem if target is None else problem.replace(target=target)
     given = problem.prior if parameters is None else parameters
     if isinstance(given, Prior):

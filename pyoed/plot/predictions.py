@@ -15,6 +15,8 @@ from pyoed.plot.timeline import places
 from pyoed.probability.random_numbers import generator
 from pyoed.problem.design import Design
 from pyoed.problem.problem import Problem
+from pyoed.problem.subject_model import SubjectModel
+from pyoed.problem.subjects import lanes_of, subjects_of
 from pyoed.simulation.constraint_check import ConstraintCheck
 from pyoed.simulation.effort import Effort
 from pyoed.simulation.simulator import Simulator
@@ -36,17 +38,18 @@ def model_colours(names: Any) -> dict[str, str]:
 
 def predict(problem: Problem, design: Design, seed: int, engine: str) -> Prediction:
     controls, times, _ = problem.layout(design)
-    simulator = Simulator(problem, engine)
-    nodes = problem.ordered_prior.draw(
-        1 if problem.ordered_prior.is_point else Effort.of(simulator).band_draws, generator(seed)
-    )
+    simulator, prior, rng = Simulator(lanes_of(problem), engine), problem.ordered_prior, generator(seed)
+    if problem.is_population:
+        nodes = subjects_of(problem).draw(prior, Effort.of(simulator).band_draws, rng, group=0)
+    else:
+        nodes = prior.draw(1 if prior.is_point else Effort.of(simulator).band_draws, rng)
     outputs = bands(simulator, nodes, controls, times, given_doses(problem, controls))
     quantiles = np.empty((5, len(outputs.times), 0))
     if problem.constraints:
         values = ConstraintCheck(simulator).values(nodes, controls, outputs.times)
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # a time with no value is a gap
             quantiles = np.nanquantile(values, [0.05, 0.25, 0.5, 0.75, 0.95], axis=2)
-    return Prediction(outputs, Bands(problem, outputs.times, quantiles, np.zeros_like(quantiles[0])))
+    return Prediction(outputs, Bands(simulator.problem, outputs.times, quantiles, np.zeros_like(quantiles[0])))
 
 
 def draw_output(models: Mapping[str, Prediction], output: int, times: Array, shares: Array, ax: Any) -> dict[str, Any]:
@@ -92,7 +95,8 @@ def _band(ax: Any, spread: Bands, output: int, model: str, colour: str = BLUE) -
     """Draw an output's bands, and give their legend entries. A rival model gets only its median and central 90%."""
     if not model:
         artists = spread.draw(ax, output)
-        return dict(zip(["prior 90%", "50%", "median"] if len(artists) > 1 else ["prediction"], artists, strict=True))
+        widest = "90% of subjects" if isinstance(spread.problem.model, SubjectModel) else "prior 90%"
+        return dict(zip([widest, "50%", "median"] if len(artists) > 1 else ["prediction"], artists, strict=True))
     for times, (low, _, median, _, high) in stretches(spread.problem, spread.times, spread.quantiles[:, :, output]):
         shade = ax.fill_between(times, low, high, color=colour, alpha=0.2, lw=0)
         (line,) = ax.plot(times, median, color=colour, lw=1.4)

@@ -163,17 +163,26 @@ def _precision(spread: Array, unknown: Mask, steps: Array) -> Array:
 
 
 def _prior_draws(problem: Problem, count: int, rng: np.random.Generator) -> tuple[Nodes, Array]:
-    """Draws, and about each the covariance [count, parameters, parameters] of the prior's linearised normal scores."""
+    """Draws, and about each the covariance [count, parameters, parameters] of the prior's linearised normal scores.
+
+    Samples and mixtures count as one Gaussian, in the logarithms of those parameters that are positive.
+    """
     prior = problem.ordered_prior
     if isinstance(prior, SamplePrior) and len(prior.values) <= HYPOTHESES:
         raise InputError(
             f"The prior lists only {len(prior.values)} values, but Laplace's approximation needs a continuous one. "
             "Give distributions or more samples, or use Fisher('d', average=True)."
         )
-    smooth = ContinuousPrior(prior.names, prior.as_components())
-    labels, normals = smooth.draw_normals(count, rng)
-    roots = smooth.jacobian(labels, normals)
-    return Nodes(smooth.transform(labels, normals), np.full(count, 1 / count)), roots @ roots.mT
+    masses = np.full(count, 1 / count)
+    if isinstance(prior, ContinuousPrior) and len(prior.components) == 1:
+        labels, normals = prior.draw_normals(count, rng)
+        roots = prior.jacobian(labels, normals)
+        return Nodes(prior.transform(labels, normals), masses), roots @ roots.mT
+    (table, shares), drawn = prior.summary_points, prior.draw(count, rng)
+    is_positive = np.vstack([table, drawn]).min(axis=0) > 0
+    spread = Nodes(np.where(is_positive, np.log(np.where(is_positive, table, 1)), table), shares).covariance
+    slopes = np.where(is_positive, drawn, 1)
+    return Nodes(drawn, masses), slopes[:, :, None] * spread * slopes[:, None, :]
 
 
 def _typical(problem: Problem, engine: str) -> tuple[Simulator, Mask]:

@@ -16,7 +16,7 @@ import numpy as np
 from pyoed.arrays import Array, Indices, Mask
 from pyoed.errors import SimulationError
 from pyoed.numerics.deadline import Deadline
-from pyoed.population.information import Information, Matrices, groups_of
+from pyoed.population.information import ROUGH, Information, Matrices, groups_of
 from pyoed.population.innovations import Filtered, MixedModels, filtered
 from pyoed.probability.random_numbers import sobol
 from pyoed.problem.problem import Layout, Problem
@@ -164,7 +164,10 @@ class FirstOrder(Information):
             rough, matrices = matrices, totals(rtol := rtol / 100)[0]
         kept = ~((own <= _FAINT * floor) | ((own <= floor) & (moved > own / 2)))
         matrices = (matrices + matrices.mT) / 2 * kept[:, :, None] * kept[:, None, :]
-        return Matrices(matrices, [UNCONVERGED.format(change)] * bool(change > _AGREED))
+        noise = self.simulator.problem.noise
+        is_coarse = (noise.limit > -np.inf) | np.array([family.binary for family in noise.families])[noise.family]
+        is_rough = self.problem.random and any(counts[:, noise.sensor[is_coarse]].any() for *_, counts in groups)
+        return Matrices(matrices, [UNCONVERGED.format(change)] * bool(change > _AGREED) + [ROUGH] * bool(is_rough))
 
 
 def _expansion(subjects: Subjects, points: Array, unknown: Mask, spreads: Array) -> Expansion:

@@ -16,9 +16,9 @@ from pyoed.problem.problem import Layout, Problem
 from pyoed.problem.time_points import by_experiment
 from pyoed.simulation.scope import unknown_parameters
 
-UNCONVERGED = (
-    "The Fisher matrix still moves by {:.1%} at the finest tolerance, so the model amplifies integration errors, "
-    "as a chaotic one does. Shorten the horizon."
+ROUGH = (
+    "The first-order Fisher matrix sees a detection limit, or a yes or no, only as the typical subject meets it, "
+    "and can be far off. Check the design with method='exact', and search with Fisher(..., method='exact')."
 )
 
 

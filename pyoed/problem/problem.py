@@ -378,8 +378,8 @@ class Problem(Statement, SentOnce):
             kinds = {"random effects on": self.random, "the covariate": self.covariates}
             has = " and ".join(f"{kind} {listed(names)}" for kind, names in kinds.items() if names)
             raise InputError(
-                f"{what} takes all runs to be alike, but the problem has {has}. fisher_information and the criteria "
-                "'a', 'd' and 'e' serve populations. For the typical subject alone, drop random= and fix covariates."
+                f"{what} takes all runs to be alike, but the problem has {has}. The criteria 'a', 'd', 'e', 'eig' and "
+                "'variance' serve populations. For the typical subject alone, drop random= and fix covariates."
             )
 
     def map(self, change: Callable[["Problem"], "Problem"]) -> "Problem":

@@ -114,7 +114,8 @@ def test_a_covariate_is_averaged_over(distribution, mean, square, sd):
 )
 def test_vanishing_effects_give_the_ordinary_matrix(noise):
     alike, design = line(sensors={"y": pyoed.Sensor("y", **noise)}), readings([0.25, 1, 2], "y")
-    found = pyoed.fisher_information(alike.replace(random={"a": Random(1e-5)}), design)
+    with pytest.warns(pyoed.PyOEDWarning, match="method='exact'") if "detection_limit" in noise else np.errstate():
+        found = pyoed.fisher_information(alike.replace(random={"a": Random(1e-5)}), design)
     np.testing.assert_allclose(found, pyoed.fisher_information(alike, design), rtol=1e-6)
 
 

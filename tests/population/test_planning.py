@@ -125,3 +125,11 @@ def test_a_variance_is_searched_compared_and_followed_over_budgets(prior):
     assert table["feasible"].all() and pyoed.compare(problem, [result], goal).iloc[0, 0] == result.value
     curve = pyoed.budget_curve(problem, criterion=goal, starts=1)
     assert curve.index[-1] == 48 and curve.iloc[:, 0].is_monotonic_decreasing
+
+
+def test_the_plot_shows_the_subjects_and_predictions_the_typical_one():
+    problem = line(random={"a": Random(0.8, law="normal")}, target={"end": pyoed.Value("y", 2)})
+    (axes,) = pyoed.plot.design(problem, readings([0, 2], "y"))
+    heights = axes.collections[0].get_paths()[0].vertices[:, 1]
+    assert [heights.min(), heights.max()] == pytest.approx([1 - 1.645 * 0.8, 5 + 1.645 * 0.8], abs=0.05)
+    assert pyoed.predict(problem)["end"].tolist() == pytest.approx([5])
