@@ -12,7 +12,6 @@ from pathlib import Path
 import pandas as pd
 
 import pyoed
-from benchmarks.petab_collection import problems
 
 
 def measure(path: Path, time_limit: float | None, seed: int) -> dict[str, object]:
@@ -38,8 +37,8 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     with warnings.catch_warnings(action="ignore", category=pyoed.PyOEDWarning):
-        paths = problems(options.folder, options.names)
-        rows = {name: measure(path, options.time_limit, options.seed) for name, path in paths.items()}
+        found = sorted(path for name in options.names or [""] for path in options.folder.glob(f"**/{name}*/*.yaml"))
+        rows = {path.parent.name: measure(path, options.time_limit, options.seed) for path in found}
     print(pd.DataFrame.from_dict(rows, orient="index").to_string(float_format="{:.4g}".format))
 
 
