@@ -124,7 +124,9 @@ def check_posterior(
             else f"Only the {each.kind} {formula} is {row['verdict']}, and not its members: {known}."
         )
     explained = {positive[index] for each in found for index in each.members}
-    findings += [text for name in names for text in _findings(name, rows[name], bounds.get(name), name in explained)]
+    findings += [text for name in names for text in _at_bounds(name, rows[name], bounds.get(name))]
+    rest = [name for name, row in rows.items() if row["verdict"] == OPEN and not row["bound"] and name not in explained]
+    findings += [f"The data leave {', '.join(rest)} open."] * bool(rest)
     targets = {} if asked is None else _targets(asked, samples, engine, cautions)
     intervals = [_table(targets).assign(kind="target")] * bool(targets) + [_table(rows).assign(kind="parameter")]
     table = pd.concat(intervals)[["kind", *_table({}).columns]]
@@ -178,7 +180,7 @@ def _judged(values: Any, before: Any = None, bounds: Array | None = None) -> dic
     return {"median": median, "lower": lower, "upper": upper, "verdict": verdict, "bound": reached}
 
 
-def _findings(name: str, row: dict[str, Any], bounds: Array | None, is_explained: bool) -> Iterator[str]:
+def _at_bounds(name: str, row: dict[str, Any], bounds: Array | None) -> Iterator[str]:
     side = row["bound"]
     if bounds is not None and side == "both":
         yield f"The data do not narrow {name}: it reaches both its bounds, {bounds[0]:.3g} and {bounds[1]:.3g}."
@@ -191,8 +193,6 @@ def _findings(name: str, row: dict[str, Any], bounds: Array | None, is_explained
             if row["verdict"] == WELL
             else f"The data give {name} no {side} limit: it is {other}, and reaches its bound of {bound:.3g}."
         )
-    elif row["verdict"] == OPEN and not is_explained:
-        yield f"The data leave {name} open."
 
 
 def _linearised(problem: Problem, design: Design, fit: DataFit, before: pd.DataFrame, engine: str) -> Array:
