@@ -32,8 +32,8 @@ Row = dict[str, object]
 def target_of(study: Study) -> str:
     condition = study.data["experiment"].iloc[0]
     times = study.data.loc[study.data["experiment"] == condition, "time"]
-    last = times[np.isfinite(times)].max() or study.data["time"][np.isfinite(study.data["time"])].max()
     start = study.contents.experiments[condition].start
+    last = times.max() if times.max() > start else study.data["time"].max()
     for name in reversed(study.species):
         problem = study.plan(study.nominal, 1, target=[f"{name}@{time:g}@{condition}" for time in (start, last)])
         before, after = pyoed.predict(problem).iloc[0]
