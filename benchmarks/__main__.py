@@ -18,6 +18,7 @@ from benchmarks import (
     startup,
     stopping,
     studies,
+    switching,
 )
 from benchmarks.timing import ENGINES
 from pyoed import PyOEDWarning
@@ -39,6 +40,7 @@ SECTIONS = {
     "models": quality.models,
     "tilts": quality.tilts,
     "published": quality.published,
+    "switching": switching.rows,
     "large": large.rows,
     "experiments": studies.costs,
     "heaters": studies.heaters,

@@ -25,6 +25,7 @@ from pyoed.evaluate.simulate import simulate
 from pyoed.evaluate.trajectories import trajectories
 from pyoed.evaluate.windows import windows
 from pyoed.formats.measurements import read_measurements
+from pyoed.formats.nonmem_writer import write_nonmem
 from pyoed.formats.protocol import write_protocol
 from pyoed.formats.protocol_reader import read_protocol
 from pyoed.formats.samples import read_samples
@@ -144,5 +145,6 @@ __all__ = [
     "trajectories",
     "update",
     "windows",
+    "write_nonmem",
     "write_protocol",
 ]

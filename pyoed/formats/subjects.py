@@ -227,10 +227,11 @@ class _Reader:
                 planned[name] = self._carried(records.controls[name], places, rows, given[0])
             edges = np.unique(np.concatenate([[self.problem.model.t0], *(each[0] for each in planned.values())]))
             table = [values[np.maximum(np.searchsorted(at, edges, "right") - 1, 0)] for at, values in planned.values()]
-            start = self.moments[places[0]] if records.is_reset[places[0]] else self.problem.model.t0
+            head = places[records.is_reset[places].argmax()]
+            start = self.moments[head] if records.is_reset[head] else self.problem.model.t0
             doses, every = self.doses[self.doses_of.get(number, [])], 0.0
-            if records.doses is not None and records.is_reset[places[0]] and places[0] in records.doses.index:
-                every = float(records.doses.at[places[0], "interval"] * records.doses.at[places[0], "steady"])
+            if records.doses is not None and records.is_reset[head] and head in records.doses.index:
+                every = float(records.doses.at[head, "interval"] * records.doses.at[head, "steady"])
             doses = doses[doses[:, TIME] <= max(own[:, 2].max() + time_tolerance(own[:, 2].max(), start), start)]
             controls = np.reshape(table, (-1, len(edges))).T
             periods.append(

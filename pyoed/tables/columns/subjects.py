@@ -41,7 +41,7 @@ class SubjectRecords:
         table: the records, for messages that point at one.
         subject: numbers from 0. `labels` and `experiments` are those of each.
         period: numbers from 0. A subject's next period begins at a reset, or at a dose at the steady state.
-        is_reset: whether the record begins its period in that way.
+        is_reset: whether the record opens its period in that way. Only troughs of that period precede it.
         controls: by the name of a control, the values of its column; NaN where there is none.
         doses: None for a table without dose records. Else `amount`, `duration` (NaN for the model's own),
             `additional`, `interval` and `steady`, indexed by record.
@@ -84,6 +84,28 @@ class SubjectRecords:
         table.columns = [each for each in table.columns if each not in named.values()]
         table.experiment = table.experiment or Column("", 0, np.full(len(table.rows), "", dtype=object))
         table.runs, table.places = [Column("", 0, self.period)], Column("", 0, np.arange(len(table.rows)))
+
+    def recorded_columns(self, table: Table) -> list[Column]:
+        """Add a column for each covariate in a protocol's `record` rows. A row's setting holds for its own run."""
+        columns, found = {column.key: column for column in table.columns}, dict[str, Column]()
+        if not {"action", "item", "setting"} <= columns.keys():
+            return []
+        setting = columns["setting"]
+        for row in (row for row, action in enumerate(columns["action"].cells) if fold(action) == "record"):
+            name = table.name(row, columns["item"], "control", self._names)
+            if is_missing(setting.cells[row]):
+                raise table.error(row, setting, f"this subject's {name!r} is missing. Fill it in.")
+            if name not in found:
+                found[name] = Column(name, setting.position, np.full(len(table.rows), None, dtype=object))
+            found[name].cells[row] = setting.cells[row]
+        runs = [table.experiments, *([np.array(labels(columns[REPEAT]), dtype=str)] if REPEAT in columns else [])]
+        for column in found.values():
+            source = (
+                pd.Series(np.where(pd.isna(column.cells), np.nan, np.arange(len(table.rows)))).groupby(runs).ffill()
+            )
+            column.cells = np.append(column.cells, "")[source.fillna(-1).to_numpy(int)]
+        table.columns += found.values()
+        return list(found.values())
 
     def _dose_column(self, table: Table, free: Sequence[Column]) -> Column | None:
         """A column `DOSE` whose amounts stand in rows without a value. Else its zeros are a placebo group's."""
@@ -159,6 +181,10 @@ class SubjectRecords:
         self.is_reset = (event > 2) | (steady > 0)
         require(table, self.time, np.where(np.isinf(self.times), np.nan, self.times), "time")
         turn = pd.Series(self.is_reset).groupby(self.subject).cumsum()
+        # A sample that no dose precedes, at the time of a first record with SS, is a trough at that steady state.
+        opens = pd.Series(np.where((turn == 1) & (steady > 0) & (event == 1), self.times, np.nan)).groupby(self.subject)
+        is_undosed = pd.Series(dosed).groupby(self.subject).cumsum() == 0
+        turn += (turn == 0) & is_undosed & (self.times == opens.transform("first"))
         self.period = pd.MultiIndex.from_arrays([self.subject, turn]).factorize()[0]
         for row in np.flatnonzero(pd.Series(self.times).groupby(self.period).diff() < 0)[:1]:
             raise table.error(

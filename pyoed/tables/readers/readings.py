@@ -85,6 +85,7 @@ def open_readings(
     if not subjects:
         take_repeats(table, others, repeats)
         refuse_named(table, (each for each in others if each in table.columns and not (records and each.key == "dose")))
+    others += subjects.recorded_columns(table) if subjects else []
     _drop_instructions(table)
     if subjects:
         subjects.take(table, time, others)
@@ -94,6 +95,8 @@ def open_readings(
         keep_observations(table, known, doses_read)
         _remark_on_dates(table, time)
         refuse_named(table, (column for column in others if column in table.columns and not subjects))
+        if sensor:
+            _drop_output_numbers(table, sensor)
         sensor = sensor or _output_column(table, known, options)
     if options.sensors:
         _rename_sensors(table, sensor, options.sensors)
@@ -205,6 +208,13 @@ def _output_column(table: Table, known: Names, options: Options) -> Column | Non
             )
         table.columns.remove(column)
     return None
+
+
+def _drop_output_numbers(table: Table, sensor: Column) -> None:
+    """Remove a column DVID that only numbers the names in the column `sensor`."""
+    for column in [each for each in table.columns if each.key == OUTPUT[0]]:
+        if len(set(zip(labels(column), labels(sensor), strict=True))) == len(set(labels(sensor))):
+            table.columns.remove(column)
 
 
 def _rename_sensors(table: Table, column: Column | None, renamed: Mapping[Any, str | None]) -> None:
