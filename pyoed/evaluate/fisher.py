@@ -123,7 +123,7 @@ def of_population(
     names, notes = names_of(problem, information.unknown), list(found.notes)
     if lost := confounding(found.values[0], names):
         notes.append(f"The design {lost}. {REMEDY}")
-    matrix = FisherMatrix(found.values[0], index=names, columns=names)
+    matrix = FisherMatrix(found.values[0], labels := pd.Index(names), labels.view(), copy=False)
     matrix._replicates = None if found.replicates is None else found.replicates[:, 0]
     return matrix, notes
 

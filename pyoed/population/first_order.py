@@ -6,7 +6,6 @@ information at the typical subject, which is how other families and detection li
 Without random effects this is the ordinary Fisher matrix, averaged over the covariates.
 """
 
-from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
@@ -25,12 +24,14 @@ from pyoed.problem.time_points import experiments_of
 from pyoed.simulation.criterion import OVERFLOW
 from pyoed.simulation.fisher_matrix import UNCONVERGED
 from pyoed.simulation.simulator import Simulator
+from pyoed.spec.timeline import Timeline
 
 _COVARIATE_NODES = 1024
 _FEWEST_NODES = 16  # of the covariates, at each of many points
-_AGREED = 1e-2  # the relative change of the diagonal between two tolerances, 100 times apart, that counts as converged
+_AGREED = 1e-2  # the relative change of information between two tolerances, 100 times apart, that counts as converged
 _FINEST = 0.99e-12
-_FAINT = 1e-12  # the information on a relative change of a parameter, at which it may be the integrator's error
+_FAINT = 1e-6  # a relative change of the readings, for a natural step, that may be the integrator's error
+_LOST = 1e-14  # and one that is lost in their rounding
 _NONE = np.zeros(0, dtype=np.int64)
 
 
@@ -89,23 +90,59 @@ class FirstOrder(Information):
 
     def linearised(self, controls: Array, times: Array, strict: bool = False) -> MixedModels:
         """The models of a subject who is read at all the `times` of one group. Its rows are [times, channels]."""
-        return self._at_tolerances(controls, times, [self.simulator.rtol], strict)[0]
+        lanes, masses = self._quadrature(int(experiments_of(times)[0]))
+        return self._models(*self._slopes(self.simulator, lanes, controls, times, strict), masses)
+
+    def _slopes(
+        self,
+        simulator: Simulator,
+        lanes: Array,
+        controls: Array,
+        times: Array,
+        strict: bool,
+        line: Timeline | None = None,
+    ) -> tuple[Array, Array]:
+        """Readings [points, nodes, times, channels], and their `Noise.weighted` slopes [..., moving] for a step."""
+        steps, shape = np.diag(self._expansion.steps)[:, self._expansion.moving], (*lanes.shape[:2], len(times), -1)
+        readings, weighted = simulator.slopes(
+            simulator.systems, np.concatenate(lanes), controls, times, steps, strict, line
+        )
+        return readings.transpose(2, 0, 1).reshape(shape), weighted.transpose(2, 0, 1, 3).reshape(
+            *shape, steps.shape[1]
+        )
 
     @np.errstate(all="ignore")
-    def _at_tolerances(self, controls: Array, times: Array, rtols: Sequence[float], strict: bool) -> list[MixedModels]:
-        (lanes, masses), own = self._quadrature(int(experiments_of(times)[0])), self._expansion
-        systems, steps, line = self.simulator.systems, np.diag(own.steps)[:, own.moving], self.simulator.timeline(times)
-        shape, nodes = (len(rtols), *lanes.shape[:2], len(times), systems.plain.outputs), np.concatenate(lanes)
-        runs = ((Simulator(self.simulator.problem, self.engine, rtol), strict and rtol == rtols[-1]) for rtol in rtols)
-        found = [each.slopes(systems, nodes, controls, times, steps, is_strict, line) for each, is_strict in runs]
-        readings = np.array([each[0] for each in found]).transpose(0, 3, 1, 2).reshape(shape)
-        weighted = np.array([each[1] for each in found]).transpose(0, 3, 1, 2, 4).reshape(*shape, -1)
-        means, sizes = (
-            each[..., self._channels, :].reshape(*shape[:3], -1, steps.shape[1])
-            for each in self._whitened(readings, weighted)
-        )
+    def _converged(self, controls: Array, times: Array, counts: Array, strict: bool) -> tuple[MixedModels, float]:
+        """`linearised`, at the problem's tolerance or finer, until the slopes agree with those at a 100 times coarser.
+
+        It also gives their last change, as one of the information. A sensitivity that has decayed to zero leaves only
+        integration error, which must not count as information.
+        """
+        (lanes, masses), line = self._quadrature(int(experiments_of(times)[0])), self.simulator.timeline(times)
+        problem, rtol = self.simulator.problem, min(self.problem.rtol, 1e-6)
+        weights = (masses[:, None, None] * counts[:, problem.noise.sensor]).ravel()
+
+        def squares(slopes: Array) -> Array:
+            return weights @ slopes.reshape(len(slopes), len(weights), -1) ** 2
+
+        rough = self._slopes(Simulator(problem, self.engine, 100 * rtol), lanes, controls, times, False, line)[1]
+        while True:
+            readings, fine = self._slopes(Simulator(problem, self.engine, rtol), lanes, controls, times, strict, line)
+            own, moved = squares(fine), squares(fine - np.where(np.isfinite(rough), rough, 0))
+            full = 1 + squares(readings * np.sqrt(problem.noise.information(readings)))  # of a change by 100%
+            changes = (2 * np.sqrt(own * moved) + moved) / (own + _FAINT**2 * full)
+            if (change := np.fmax.reduce(changes, None, initial=0)) <= _AGREED or rtol / 100 < _FINEST:
+                break
+            rough, rtol = fine, rtol / 100
+        vanished = (own <= _LOST**2 * full) | ((own <= _FAINT**2 * full) & (moved > own / 4))
+        return self._models(readings, fine * ~vanished[:, None, None, None], masses), float(change)
+
+    @np.errstate(all="ignore")
+    def _models(self, readings: Array, weighted: Array, masses: Array) -> MixedModels:
+        own, shape = self._expansion, (*readings.shape[:2], -1, weighted.shape[-1])
+        means, sizes = (each[..., self._channels, :].reshape(shape) for each in self._whitened(readings, weighted))
         rows = np.ascontiguousarray(np.concatenate([means @ own.to_means, sizes @ own.to_sizes], axis=-1))
-        return [MixedModels(each, masses, own.covariance, own.covariance_slopes, own.sizing) for each in rows]
+        return MixedModels(rows, masses, own.covariance, own.covariance_slopes, own.sizing)
 
     def _whitened(self, readings: Array, weighted: Array) -> tuple[Array, Array]:
         """From `Noise.weighted` slopes, those of each output's mean over its deviation, and of that deviation's log.
@@ -138,36 +175,19 @@ class FirstOrder(Information):
         return self.filtered(self.linearised(controls, times, strict=True), counts).covariance
 
     def of_design(self, design: Layout, repeats: Indices) -> Matrices:
-        """At the problem's tolerance, or finer until it agrees with a hundredfold coarser one.
-
-        At a single point, a failure of the model is an error. A sensitivity that has decayed to zero leaves only
-        integration error, which must not count as information.
-        """
-        groups, strict = [each for each in groups_of(design) if repeats[each[0]]], len(self.points) == 1
-        floor = _FAINT * repeats.sum() / self._expansion.steps[: len(self.unknown)][self.unknown] ** 2
-
-        def totals(*rtols: float) -> Array:
-            found = np.zeros((len(rtols), len(self.points), len(floor), len(floor)))
-            for group, times, counts in groups:
-                models = self._at_tolerances(design.controls, times, rtols, strict)
-                found += [repeats[group] * self.filtered(each, counts).information for each in models]
-            if strict and not np.isfinite(found[-1]).all():
-                raise SimulationError(OVERFLOW)
-            return found
-
-        rough, matrices = totals(100 * (rtol := min(self.problem.rtol, 1e-6)), rtol)
-        while True:
-            own, before = np.einsum("pii->pi", matrices), np.einsum("pii->pi", rough)
-            moved = np.abs(own - np.where(np.isfinite(before), before, 0))
-            if (change := np.fmax.reduce(moved / (own + floor), None, initial=0)) <= _AGREED or rtol / 100 < _FINEST:
-                break
-            rough, matrices = matrices, totals(rtol := rtol / 100)[0]
-        kept = ~((own <= _FAINT * floor) | ((own <= floor) & (moved > own / 2)))
-        matrices = (matrices + matrices.mT) / 2 * kept[:, :, None] * kept[:, None, :]
-        noise = self.simulator.problem.noise
+        """At a single point, a failure of the model is an error."""
+        noise, strict = self.simulator.problem.noise, len(self.points) == 1
         is_coarse = (noise.limit > -np.inf) | np.array([family.binary for family in noise.families])[noise.family]
-        is_rough = self.problem.random and any(counts[:, noise.sensor[is_coarse]].any() for *_, counts in groups)
-        return Matrices(matrices, [UNCONVERGED.format(change)] * bool(change > _AGREED) + [ROUGH] * bool(is_rough))
+        total, change, is_rough = np.zeros((len(self.points), *[int(self.unknown.sum())] * 2)), 0.0, False
+        for group, times, counts in groups_of(design):
+            if repeats[group]:
+                models, own = self._converged(design.controls, times, counts, strict)
+                total += repeats[group] * self.filtered(models, counts).information
+                change, is_rough = max(change, own), is_rough or bool(counts[:, noise.sensor[is_coarse]].any())
+        if strict and not np.isfinite(total).all():
+            raise SimulationError(OVERFLOW)
+        notes = [UNCONVERGED.format(change)] * (change > _AGREED) + [ROUGH] * (is_rough and bool(self.problem.random))
+        return Matrices((total + total.mT) / 2, notes)
 
 
 def _expansion(subjects: Subjects, points: Array, unknown: Mask, spreads: Array) -> Expansion:

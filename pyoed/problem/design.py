@@ -190,13 +190,21 @@ def as_schedule(schedule: Any, experiments: bool = False) -> pd.DataFrame:
 
     With `experiments`, a column `experiment` is kept too, as the first.
     """
+    columns = schedule_columns(schedule, experiments).items()
+    return pd.DataFrame(
+        {name: pd.Series(each, dtype=str) if isinstance(each, list) else each for name, each in columns}
+    )
+
+
+def schedule_columns(schedule: Any, experiments: bool = False) -> dict[str, Any]:
+    """The columns of `as_schedule`, as new arrays of numbers and lists of names."""
     if isinstance(schedule, str | os.PathLike):
         schedule, table, _ = find_schedule(schedule, Options())
         table.warn()
     if isinstance(schedule, list | tuple):
         check_size("candidate readings", len(schedule))
     try:
-        frame = pd.DataFrame(schedule)
+        frame = schedule if isinstance(schedule, pd.DataFrame) else pd.DataFrame(schedule)
     except (TypeError, ValueError) as error:
         raise InputTypeError(f"A schedule is a table with the columns time, sensor and weight: {error}") from None
     check_size("candidate readings", len(frame))
@@ -206,23 +214,25 @@ def as_schedule(schedule: Any, experiments: bool = False) -> pd.DataFrame:
         frame = frame.set_axis(COLUMNS[: len(frame.columns)], axis=1)
     if missing := [name for name in COLUMNS[:2] if name not in frame.columns]:
         raise InputError(f"The schedule lacks the column {listed(missing)}. It has: {listed(frame.columns)}.")
-    for name in frame.columns:
+    for name in frame.columns.tolist():
         if name != "weight" and str(name).strip().casefold() in ("weight", "weights"):
             raise InputError(unknown("schedule column", name, COLUMNS))
-    times = as_times("The schedule's times", frame["time"])
-    weights = as_vector("The schedule's weights", frame["weight"]) if "weight" in frame else np.ones(len(frame))
+    times = as_times("The schedule's times", frame["time"].to_numpy())
+    weights = (
+        as_vector("The schedule's weights", frame["weight"].to_numpy()) if "weight" in frame else np.ones(len(frame))
+    )
     if (outside := (weights < 0) | (weights > 1 + 1e-9)).any():
         raise InputError(
             f"A reading's weight lies between 0 and 1, got {weights[outside][0]:g}. For replicates, repeat the row."
         )
-    sensors = list(frame["sensor"])
+    sensors = frame["sensor"].to_numpy(object).tolist()
     for sensor in sensors:
         if not isinstance(sensor, str):
             raise InputTypeError(f"The schedule's sensor column must hold sensor names, got {sensor!r}.")
-    table = pd.DataFrame({"time": times, "sensor": pd.Series(sensors, dtype=str), "weight": np.minimum(weights, 1.0)})
+    found = {"time": times, "sensor": sensors, "weight": np.minimum(weights, 1.0)}
     if experiments and "experiment" in frame:
-        names = [as_label(name) for name in frame["experiment"]]
+        names = [as_label(name) for name in frame["experiment"].to_numpy(object).tolist()]
         for name in (name for name in names if not isinstance(name, str) or not name.strip()):
             raise InputTypeError(f"The schedule's experiment column must hold names, got {name!r}.")
-        table.insert(0, "experiment", pd.Series(names, dtype=str))
-    return table
+        return {"experiment": names, **found}
+    return found

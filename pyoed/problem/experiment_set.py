@@ -1,7 +1,9 @@
 """A problem's experiments as one: a flat vector of controls, and a table whose rows are all their times in turn."""
 
 import copy
-from collections.abc import Hashable, Mapping, Sequence
+import itertools
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from operator import attrgetter
 from typing import Any, NamedTuple
 
@@ -14,7 +16,7 @@ from pyoed.errors import InputError
 from pyoed.messages import listed, unknown
 from pyoed.problem.control import Control
 from pyoed.problem.covariate import Covariate
-from pyoed.problem.design import Design, as_schedule
+from pyoed.problem.design import Design, schedule_columns
 from pyoed.problem.experiment import ResolvedExperiment, within
 from pyoed.problem.model import Model
 from pyoed.problem.rules.controls import ControlRules
@@ -160,10 +162,10 @@ class ExperimentSet:
 
     def numbers(self, names: Any) -> Indices:
         """The index of each named experiment."""
-        found = pd.Index(self.names).get_indexer(names)
-        for name in np.asarray(names, dtype=object)[found < 0][:1]:
+        places = {name: place for place, name in enumerate(self.names)}
+        for name in (name for name in names if name not in places):
             raise InputError(unknown("experiment", name, self.names))
-        return found
+        return np.array([places[name] for name in names], dtype=int)
 
     def control_vector(self, controls: Any, where: str) -> Array:
         """The flat vector of controls given by name. An experiment that is left out gets its middle values."""
@@ -176,9 +178,9 @@ class ExperimentSet:
                 flat[self.control_slices[number]] = self.settings[number].control_vector(values, where)
         return flat
 
-    def locate(self, table: pd.DataFrame, single: bool = False) -> tuple[Indices, Indices]:
+    def locate(self, table: pd.DataFrame | Mapping[str, Any], single: bool = False) -> tuple[Indices, Indices]:
         """The experiment and the column of each row. A `single` row is the reading of one run, not of all repeats."""
-        numbers = self.numbers(table["experiment"]) if self.names else np.zeros(len(table), dtype=int)
+        numbers = self.numbers(table["experiment"]) if self.names else np.zeros(len(table["sensor"]), dtype=int)
         places, columns = self.single_places if single else self.places, []
         for number, name in zip(numbers.tolist(), table["sensor"], strict=True):
             if name not in places[number]:
@@ -189,26 +191,42 @@ class ExperimentSet:
 
     def layout(self, design: Design, single: bool = False) -> tuple[Layout, Indices]:
         """The design as arrays, and the layout's row for each of its readings, or -1 for one of no weight."""
-        design = self.matched(design)
-        schedule = as_schedule(design.schedule, experiments=bool(self.names))
+        schedule, given, stated = self._unpacked(design)
         numbers, columns = self.locate(schedule, single)
-        times, taken = schedule["time"].to_numpy(copy=True), schedule["weight"].to_numpy() > 0
-        if design.repeats is not None or any(each.repeats == 0 for each in self.experiments):
-            stated = design.repeats if isinstance(design.repeats, dict) else {"": design.repeats}
+        times, taken = schedule["time"], schedule["weight"] > 0
+        if stated or any(each.repeats == 0 for each in self.experiments):
             taken &= np.array([stated.get(each.name, each.repeats) != 0 for each in self.experiments])[numbers]
         for number in np.unique(numbers):
             with within(self.experiments[number].name):
                 self.settings[number].check_within("A reading", times[numbers == number])
             own = taken & (numbers == number)
             times[own] = _merged(times[own], self.settings[number].model.t0)
-        keys = pd.DataFrame({"experiment": numbers, "time": times, "column": columns})[taken]
-        keys["replicate"] = keys.groupby(list(keys)).cumcount()
-        rows, row = np.unique(keys.drop(columns="column").to_numpy(float), axis=0, return_inverse=True)
-        weights, place = np.zeros((len(rows), len(self.columns))), np.full(len(schedule), -1)
-        place[taken] = row.ravel()
+        earlier: defaultdict[Hashable, Iterator[int]] = defaultdict(itertools.count)
+        readings = zip(*(each[taken].tolist() for each in (numbers, times, columns)), strict=True)
+        keys = [(*reading[:2], next(earlier[reading])) for reading in readings]  # the last tells replicates apart
+        row = {key: index for index, key in enumerate(sorted(set(keys)))}
+        rows = np.array(list(row), dtype=float).reshape(-1, 3)
+        weights, place = np.zeros((len(rows), len(self.columns))), np.full(len(times), -1)
+        place[taken] = [row[key] for key in keys]
         weights[place[taken], columns[taken]] = schedule["weight"][taken]
-        controls = self.control_vector(design.controls, "the design's controls")
+        controls = self.control_vector(given, "the design's controls")
         return Layout(controls, (rows[:, :2] if self.names else rows[:, 1]).copy(), weights), place
+
+    def _unpacked(self, design: Design) -> tuple[dict[str, Any], Any, Mapping[str, int]]:
+        """The schedule's columns, the controls and the stated repeats of the `matched` design, without building it."""
+        is_joined = design.is_joined
+        if is_joined and self.names:
+            schedule = schedule_columns(design.schedule, experiments=True)
+            return schedule, {name: {} for name in schedule["experiment"]} | design.controls, design.repeats or {}
+        if is_joined or len(self.names) > 1:
+            design = self.matched(design)
+        schedule, name = schedule_columns(design.schedule), self.experiments[0].name
+        schedule["experiment"], controls = [name] * len(schedule["time"]), design.controls
+        return (
+            schedule,
+            {name: controls} if name else controls,
+            {} if design.repeats is None else {name: design.repeats},
+        )
 
     def matched(self, design: Design) -> Design:
         """The design, with experiments if and only if the problem has them."""

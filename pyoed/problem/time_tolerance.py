@@ -21,7 +21,8 @@ ROUNDING = 1e-15
 def time_tolerance(time: Any, start: float, share: float = COMPUTED) -> Any:
     """How far another time may lie from `time` and count as the same. It is zero for the steady state, `inf`."""
     with np.errstate(invalid="ignore"):
-        return np.nan_to_num(share * np.abs(time - start) + ROUNDING * np.abs(time), nan=0.0, posinf=0.0)
+        found = share * np.abs(time - start) + ROUNDING * np.abs(time)
+    return np.where(found < np.inf, found, 0.0)[()]
 
 
 def is_before(times: Any, limit: Any, start: float) -> Any:

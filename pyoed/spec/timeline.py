@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from enum import IntEnum
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -75,18 +76,28 @@ class Calendar:
     may_pulse: bool  # whether a pulse may start from zero at a jump, as `s * exp(-s / width)` does
     has_troughs: bool = False
 
-    def timeline(self, times: Array) -> Timeline:
-        """The timeline of readings at `times`, which never decrease."""
+    @cached_property
+    def _landmarks(self) -> dict[bool, tuple[Array, Array, Array, Array]]:
+        return {}
+
+    def _fixed_times(self, endless: bool) -> tuple[Array, Array, Array, Array]:
+        """Whatever the readings: the doses and breaks; those with the controls' switches; the knots; and with turns."""
+        if endless in self._landmarks:
+            return self._landmarks[endless]
         setting, rules, start = self.setting, self.setting.control_rules, self.setting.model.t0
-        finite = times[np.isfinite(times)]
-        endless = len(finite) < len(times)
         breaks, knots, turns = self.clock.times(setting.horizon, endless)
         doses = setting.equations.fixed_dose_times  # these stay exact: the jump compares the time with them
         events = known = _merged(np.union1d([start], doses), breaks, start)
         for name, control in rules.controls.items():
             switches = rules.edges[name][1 : 1 if control.movable else -1]
             events = _merged(events, np.append(switches, [setting.horizon] * control.is_ramp), start)
-        grid = _merged(_merged(events, finite, start), np.union1d(knots, turns), start)
+        return self._landmarks.setdefault(endless, (known, events, knots, np.union1d(knots, turns)))
+
+    def timeline(self, times: Array) -> Timeline:
+        """The timeline of readings at `times`, which never decrease."""
+        setting, start, finite = self.setting, self.setting.model.t0, times[np.isfinite(times)]
+        known, events, knots, stops = self._fixed_times(endless := len(finite) < len(times))
+        grid = _merged(_merged(events, finite, start), stops, start)
         grid = np.append(_merged(grid, np.array([setting.horizon]), start), np.inf) if endless else grid
         readings = np.append(_nearest(grid, finite), np.full(len(times) - len(finite), len(grid) - 1))
         grid = grid[: readings.max(initial=0) + 1]
@@ -205,5 +216,7 @@ def _nearest(grid: Array, times: Array) -> Indices:
 
 def _merged(grid: Array, times: Array, start: float) -> Array:
     """`grid` with those of `times` that it does not hold already, up to rounding."""
+    if not len(times):
+        return grid
     times = np.unique(times[np.abs(grid[_nearest(grid, times)] - times) > time_tolerance(times, start)])
     return np.union1d(grid, times[is_distinct(times, start)])

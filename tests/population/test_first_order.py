@@ -125,6 +125,15 @@ def test_a_singular_design_names_its_parameters():
         assert np.isinf(pyoed.fisher_information(problem, readings([1], "y")).standard_errors).all()
 
 
+def test_a_sensitivity_that_has_decayed_is_no_information():
+    model = pyoed.Model(lambda t, x, u, p: [p.k * (p.level - x.y)], {"y": 0}, ["k", "level"])
+    sensors, random = {"y": pyoed.Sensor("y", 1e-3)}, {"level": Random(0.1), "k": Random(0.1)}
+    problem = pyoed.Problem(model, {"k": 2, "level": 1}, sensors, [30, 40], 2, random=random)
+    with pytest.warns(pyoed.PyOEDWarning, match="nothing of 'k'"):
+        errors = pyoed.fisher_information(problem, readings([30, 40], "y")).standard_errors
+    assert errors.tolist() == pytest.approx([np.inf, 0.1], rel=1e-4)
+
+
 def test_refusals():
     problem, design = line(random={"a": Random(0.3)}), readings([1, 2], "y")
     with pytest.raises(pyoed.InputError, match="first-order"):
