@@ -61,6 +61,22 @@ end
     check_closed_form(problem, [0.9, 1.1], exact)
 end
 
+@testset "regimens at fixed, designed and uncertain times" begin
+    doses = [
+        Dose(:x, [0, 0.3], 1; every = 1.5, count = 3),
+        Dose(:x, (_, p) -> (p.lag, 0.25 + p.lag), 3; every = :gap, count = 2),
+    ]
+    model = Model(decay; states = (; x = 0), parameters = (:k, :lag), controls = (:gap,), doses)
+    problem = stated(model, (k = 0.7, lag = 0.4), [0.2, 0.6, 1.5, 2.2, 4]; controls = (; gap = Control(1, 2)))
+    function exact(t, (gap,), (k, lag))
+        fixed = sum(bolus(t, k, first + 1.5 * n, 1) for first in (0, 0.3), n in 0:2)
+        return fixed + sum(bolus(t, k, first + lag + gap * n, 3) for first in (0, 0.25), n in 0:1)
+    end
+    check_closed_form(problem, [1.3], exact)
+    @test_throws "both every" Dose(:x, 0, 1; count = 2)
+    @test_throws "names :gap" Model(decay; states = (; x = 0), parameters = (:k, :lag), doses)
+end
+
 @testset "an event that repeats" begin
     refill = Event((_, x, _, p) -> p.low - x.x, (; x = (_, _, u, _) -> u.full))
     model = Model(

@@ -2,8 +2,44 @@
 
 const Free = Union{Symbol, Function} # a control's name, or a function (u, p)
 
+struct ControlValue{Name} <: Function end
+
+(::ControlValue{Name})(u, _) where {Name} = u[Name]
+
+"The times of a regimen, as a function `(u, p)`. `first` and `every` are numbers or such functions."
+struct Regimen{First, Every} <: Function
+    first::First
+    every::Every
+    count::Int
+end
+
+"Each of `firsts`, and so many times in all at the interval `every`. Unlike an array it allocates nothing."
+struct RegimenTimes{Firsts, Every} <: AbstractVector{Real}
+    firsts::Firsts
+    every::Every
+    count::Int
+end
+
+Base.size(times::RegimenTimes) = (length(times.firsts) * times.count,)
+
+@inline function Base.getindex(times::RegimenTimes, k::Int)
+    series, number = divrem(k - 1, times.count)
+    return times.firsts[series + 1] + number * times.every
+end
+
+@inline function (regimen::Regimen)(u, p)
+    first, every = map(each -> each isa Function ? each(u, p) : each, (regimen.first, regimen.every))
+    return RegimenTimes(first, every, regimen.count)
+end
+
+as_function(value) = value isa Symbol ? ControlValue{value}() : value
+
+control_names(value) = value isa Symbol ? (value,) : ()
+control_names(::ControlValue{Name}) where {Name} = (Name,)
+control_names(regimen::Regimen) = (control_names(regimen.first)..., control_names(regimen.every)...)
+
 """
-    Dose(state, time, amount, duration = 0)
+    Dose(state, time, amount, duration = 0; every = nothing, count = 1)
 
 `amount` is added to `state` at `time`: at once, or at a constant rate over `duration`, which may
 also be given by keyword.
@@ -12,6 +48,8 @@ Each of the three is a number, the name of a control (so that it is designed), o
 (so that it may be uncertain). `time` may be a list, or a function that gives one. The amount and the
 duration take the controls that are in force when the dose begins. A reading at the very time of a
 dose sees the dose. A trajectory fails if its duration is negative, or if it would come before the start.
+
+With `every`, which is given in the same three ways, each `time` is the first of `count` doses at that interval.
 """
 struct Dose
     state::Symbol
@@ -21,9 +59,17 @@ struct Dose
     duration::Union{Float64, Free}
 end
 
-function Dose(state, time, amount, lasting = 0; duration = lasting)
+function Dose(state, time, amount, lasting = 0; duration = lasting, every = nothing, count = 1)
     state isa Symbol || refuse("Write Dose(state, time, amount), with a name such as :gut first; got $(repr(state)).")
     times = [dose_value("time", each) for each in (time isa Union{Tuple, AbstractVector} ? time : (time,))]
+    count = check_count("A dose's count", count, MOST_DOSES)
+    (every === nothing) == (count == 1) ||
+        refuse("A repeated dose needs both every, its interval, and a count above 1.")
+    if every !== nothing
+        every = every isa Real ? checked("A dose's every", every; above = 0) : dose_value("every", every)
+        check_count("The number of doses", length(times) * count, MOST_DOSES)
+        times = [each for first in times for each in repeated(first, every, count)]
+    end
     return Dose(
         state,
         Float64[each for each in times if each isa Float64],
@@ -33,6 +79,9 @@ function Dose(state, time, amount, lasting = 0; duration = lasting)
     )
 end
 
+repeated(first::Float64, every::Float64, count::Int) = first .+ every .* collect(0:(count - 1))
+repeated(first, every, count::Int) = [Regimen(as_function(first), as_function(every), count)]
+
 function dose_value(what::AbstractString, value; least = -Inf)
     value isa Union{Real, Free} ||
         refuse("A dose's $what is a number, a control's name such as :dose, or a function (u, p); got $(repr(value)).")
@@ -41,8 +90,8 @@ end
 
 function check_dose(dose::Dose, states, controls, t0::Float64)
     check_name("A dose", dose.state, "states", states)
-    for value in (dose.amount, dose.duration, dose.moments...)
-        value isa Symbol && check_name("A dose", value, "controls", controls)
+    for value in (dose.amount, dose.duration, dose.moments...), name in control_names(value)
+        check_name("A dose", name, "controls", controls)
     end
     all(>=(t0), dose.times) ||
         refuse(

@@ -5,10 +5,6 @@ const MOST_MEMBERS = 50 # of a moving course: a mode holds a bit for each
 const INSTANT = 1.0e-9  # an infusion shorter than this share of its starting time is a bolus
 const BRIEF = 1.0e-6    # so is a moving one, in halves at both ends: rounding errors would swamp its derivatives
 
-struct ControlValue{Name} <: Function end
-
-(::ControlValue{Name})(u, _) where {Name} = u[Name]
-
 "A number, or a function `(u, p)`, as a function `(t, x, u, p)`."
 struct Setting{F}
     value::F
@@ -16,7 +12,7 @@ end
 
 @inline (setting::Setting)(_, _, u, p) = setting.value isa Function ? setting.value(u, p) : setting.value
 
-setting(value, model::Model) = Named(Setting(value isa Symbol ? ControlValue{value}() : value), model)
+setting(value, model::Model) = Named(Setting(as_function(value)), model)
 
 """
 Doses into one state, at the `members` of `times`. An infusion holds on to the controls of its beginning:
