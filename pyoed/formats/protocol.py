@@ -118,8 +118,16 @@ def _window_ends(frame: pd.DataFrame, windows: Any, end: str) -> list[Any]:
         key = (str(row[HEADING]), row["time"], row["item"] or row["sensor"])
         if (is_timed := row["action"] == "read" and not isinstance(row["time"], str)) and key not in ends:
             raise InputError(f"windows lacks the reading of {key[2]!r} at t = {key[1]:g}. Give those of this design.")
-        found.append(float(ends[key]) if is_timed else "")
+        found.append(_inward(float(ends[key]), row["time"]) if is_timed else "")
     return found
+
+
+def _inward(end: float, time: float) -> float:
+    """The end of a window, moved toward its reading's `time` to a number with few digits."""
+    if not 0 < abs(end - time) < np.inf:
+        return end
+    step = 10 ** (np.floor(np.log10(abs(end - time))) - 1)
+    return float(f"{(np.ceil(end / step) if end < time else np.floor(end / step)) * step:.15g}")
 
 
 def _rows(parts: list[Part], names: list[str], units: dict[str, str], by_group: bool) -> pd.DataFrame:

@@ -140,7 +140,7 @@ def test_a_protocol_by_group(tmp_path):
         back = pyoed.read_protocol(source, trial())
         assert back.repeats == {"twice": 3, "once": 2}
         assert pyoed.fisher_information(trial(), back).equals(pyoed.fisher_information(trial(), GROUPS))
-    windows = GROUPS.schedule.assign(earliest=GROUPS.schedule["time"], latest=np.arange(25.0, 31))
+    windows = GROUPS.schedule.assign(earliest=GROUPS.schedule["time"], latest=np.arange(25.0, 31) + 0.0789)
     with_windows = written(tmp_path, trial(), GROUPS, windows=windows)
     assert with_windows["latest"][:6].tolist() == ["", "", "26.0", "", "25.0", "27.0"]
     assert pyoed.read_protocol(with_windows, trial()) == back

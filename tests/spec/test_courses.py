@@ -239,3 +239,21 @@ def test_batches_that_differ_are_fitted_under_their_ramps_and_switches():
     with warnings.catch_warnings(action="ignore", category=pyoed.PyOEDWarning):
         found = pyoed.fit(problem, design, pd.DataFrame(rows, columns=["experiment", "subject", "time", "c"]), starts=1)
     assert dict(found.estimate) == pytest.approx({"k": 0.6, "g": 1}, rel=2e-3)
+
+
+@pytest.mark.slow
+def test_movable_ramps_with_a_distant_clock_a_steady_dose_and_an_algebraic_state(engine):
+    def implicit(t, x, u, p):
+        return [p.g * (x.z + x.z**3) - p.k * x.c, x.z + x.z**3 - u.feed]
+
+    def found(model):
+        problem = pyoed.Problem(model, GUESS, {"c": Sensor("c", 1)}, model.t0 + TIMES, 3, {"feed": control})
+        design = design_of(values, model.t0 + np.array(edges), [(model.t0 + time, "c") for time in TIMES])
+        return pyoed.simulate(problem, design, engine=engine)["value"].to_numpy()
+
+    (control, (values, edges)), since = CONTROLS["movable ramp"], TIMES[:, None] - 3 * np.arange(-50, 3)
+    for model in (MODEL.replace(t0=1.7e9), MODEL.replace(dynamics=implicit, states={"c": 0, "z": 0}, algebraic=["z"])):
+        assert found(model) == pytest.approx(level(values, edges), rel=1e-5)
+    earlier = np.exp(-0.7 * TIMES) / 0.7 + (np.exp(-0.7 * np.abs(since)) * (since >= 0)).sum(axis=1)
+    dosed = MODEL.replace(doses=[pyoed.Dose("c", 0, 1, every=3, count=3, steady=True)])
+    assert found(dosed) == pytest.approx(level(values, edges) + earlier, rel=1e-5)
