@@ -16,7 +16,7 @@ from pyoed.cli.source import Source, gathered, is_script
 from pyoed.errors import InputError, UnreachableError
 from pyoed.evaluate.even import even_design
 from pyoed.formats.parts import rejoined, split
-from pyoed.formats.protocol import checked_units, protocol_table, write_protocol
+from pyoed.formats.protocol import checked_units, write_protocol
 from pyoed.formats.resolution import rounded
 from pyoed.formats.storage import save
 from pyoed.numerics.deadline import Deadline, limited
@@ -26,12 +26,14 @@ from pyoed.problem.problem import Problem
 from pyoed.problem.result import Result, stop_note
 from pyoed.problem.status import Status
 from pyoed.report.page import report
+from pyoed.report.words import steps_text
 from pyoed.search.optimize import optimize
 from pyoed.workflow.precision import by_label, read_precisions
 from pyoed.workflow.study import study_name
 
 _POSTERIOR_SHARE, _EXPLORING_SHARE, _SEARCH_SHARE = 0.6, 0.45, 0.65  # of the time that is left
 _BEFORE_EXPLORING = 0.4  # the posterior's share, where a ranking or a search for the budget follows
+_RANKED = 12  # rows of a ranking, in the terminal
 _HURRIED_SEARCH, _HURRIED_REPORT = 0.5, 3.0  # seconds that each gets, however late it is
 
 
@@ -60,9 +62,9 @@ def design(options: argparse.Namespace) -> None:
         with folder.replacing() as draft:
             with gathered() as more, _uninterrupted(clock):
                 result = replace(result, design=rejoined(split(problem, result.design)))  # without idle experiments
-                _write(source, problem, result, options, draft)
+                details = _write(source, problem, result, options, draft)
                 own = source.warnings(problem, result)
-            print("\nWriting the report.", flush=True)
+            print("Writing the report.\n", flush=True)
             cautions = list(dict.fromkeys([*missed, *own, *cautions, *more]))
             report(
                 *(problem, result, draft / REPORT),
@@ -74,7 +76,11 @@ def design(options: argparse.Namespace) -> None:
                 time_limit=max(clock.remaining, _HURRIED_REPORT),
                 seed=options.seed,
                 engine=options.engine,
+                ranking=source.ranking,
+                data=source.earlier(),
+                echo=True,
             )
+            print(f"\n{details}\n", flush=True)
             _check_folder(source, folder)  # someone may have filled the old plan in meanwhile
         for text in cautions[len(missed) :]:
             print(f"Warning: {text}", file=sys.stderr)
@@ -121,19 +127,18 @@ def _check_flags(source: Source, options: argparse.Namespace) -> None:
         rounded(problem, even_design(problem), dict(options.resolution))
 
 
-def _write(source: Source, problem: Problem, result: Result, options: argparse.Namespace, draft: Path) -> None:
-    """Print the plan, and write all its files but the report. The protocol and the tables hold rounded settings."""
+def _write(source: Source, problem: Problem, result: Result, options: argparse.Namespace, draft: Path) -> str:
+    """Write all the plan's files but the report, with rounded settings. Returns the details for the terminal."""
     plan = rounded(problem, result.design, dict(options.resolution)) if options.resolution else result.design
-    units = source.units(problem)
-    steps = protocol_table(problem, plan, units).drop(columns=["value", "details"], errors="ignore")
-    steps = steps.map(lambda cell: f"{cell:.6g}" if isinstance(cell, float) else cell)
-    remark = "\nThat is before the settings are rounded. The report judges the plan below." * (plan != result.design)
-    reached = f"\n{result.diagnostics['reached']}" if options.precision else ""
-    print(f"\n{result.headline}{reached}{remark}\n{steps.to_string(index=False, max_rows=60)}")
+    units, remark = source.units(problem), "\nThat is before the settings are rounded." * (plan != result.design)
     for name in PROTOCOLS:
         write_protocol(problem, plan, draft / name, units=units)
     save(result, draft / RESULT)
     source.write(plan, draft)
+    blocks = [steps_text(problem, plan, units), result.headline + remark]
+    if source.ranking is not None:
+        blocks.insert(0, source.ranking.head(_RANKED).to_string(float_format="{:.2f}".format, na_rep=""))
+    return "\n\n".join(blocks)
 
 
 def _hurry(clock: Deadline) -> None:

@@ -20,6 +20,7 @@ from pyoed.problem.design import Design
 from pyoed.problem.problem import Problem
 from pyoed.problem.result import Result
 from pyoed.problem.status import Status
+from pyoed.report.data_fit import Earlier
 from pyoed.tables.writing import write_table
 from pyoed.workflow.checkpoint import Checkpoint
 from pyoed.workflow.explore import Exploration, explore, explored_options, first_round, plain_options
@@ -27,8 +28,6 @@ from pyoed.workflow.plan import shortlisted
 from pyoed.workflow.posterior import Sampling, given_samples, plan_cautions, sample_posterior, summary
 from pyoed.workflow.precision import USUAL_CEILING, read_precisions, with_precise
 from pyoed.workflow.study import read_petab
-
-_SHOWN = 12  # rows of a ranking, in the terminal
 
 
 class Measurements:
@@ -132,7 +131,6 @@ class PEtab(Source):
         print("Ranking new assays and knock-downs.", flush=True)
         self._explored = found = explore(self.study.contents, self._allowed, self.prior, seed, engine, deadline)
         self.space, self.ranking = found.space, found.ranking
-        print(found.ranking.head(_SHOWN).to_string(float_format="{:.2f}".format, na_rep=""), flush=True)
         return found.problem
 
     def write(self, design: Design, draft: Path) -> None:
@@ -141,6 +139,9 @@ class PEtab(Source):
             write_table(self.ranking.reset_index(), draft / RANKING)
         if not self.options.posterior:
             _write_samples(self.prior, draft)
+
+    def earlier(self) -> Earlier:
+        return Earlier(self.study.problem, self.study.design, self.study.data, self.prior)
 
     def notes(self, problem: Problem, design: Design) -> list[str]:
         notes = [f"The plan builds on the posterior of {len(self.study.data)} earlier measurements."]

@@ -15,6 +15,7 @@ from pyoed.numerics.deadline import Deadline
 from pyoed.problem.design import Design
 from pyoed.problem.problem import Problem
 from pyoed.problem.result import Result
+from pyoed.report.data_fit import Earlier
 
 
 class Source:
@@ -48,8 +49,12 @@ class Source:
     def write(self, design: Design, draft: Path) -> None:
         """Add this kind of problem's own files to the plan in the folder `draft`."""
 
+    def earlier(self) -> Earlier | None:
+        """The data that `learn` took in, for the report."""
+        return None
+
     def notes(self, problem: Problem, design: Design) -> list[str]:
-        """Paragraphs for the top of the report."""
+        """Paragraphs for the report, under its answer."""
         return []
 
     def warnings(self, problem: Problem, result: Result) -> list[str]:

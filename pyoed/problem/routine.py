@@ -29,13 +29,15 @@ class Routine(NamedTuple):
     `selectors` are the controls that apply a procedure. The first holds the experiment's number, from 1. Without any,
     all procedures are alike.
     `events` is how many of the model's first events apply conditions.
-    `plan` has the options of `study.plan`, if that made the model.
+    `plan` has the options of `study.plan`, if that made the model, and `titles` says by name what each of its
+    experiments is, in words.
     """
 
     procedures: tuple[Procedure, ...]
     selectors: tuple[str, ...]
     events: int
     plan: object = None
+    titles: tuple[tuple[str, str], ...] = ()
 
     def followed(self, controls: Mapping[str, Any]) -> Procedure:
         """The procedure that these values of the controls select."""
@@ -46,3 +48,11 @@ class Routine(NamedTuple):
     def items(self) -> list[str]:
         """The names that any procedure sets."""
         return list(dict.fromkeys(change.item for each in self.procedures for change in each.changes))
+
+
+def perturbed_words(name: str, factor: float, imperative: bool = False) -> str:
+    """Such as "STAT5 knocked down to 20%", or as a step, "Knock STAT5 down to 20%"."""
+    if factor >= 1:
+        return f"Raise {name} {factor:g}-fold" if imperative else f"{name} raised {factor:g}-fold"
+    extent = f"down to {100 * factor:g}%" if factor else "out"
+    return f"Knock {name} {extent}" if imperative else f"{name} knocked {extent}"

@@ -24,6 +24,8 @@ def legend(problem: Problem) -> Markup:
         for name, colour in model_colours(problem.members).items():
             words += [" ", tag("span", kind="swatch", style=f"background:{colour}"), name]
         words.append(". ")
+    elif problem.is_population:
+        words = ["The line is the median over a group's subjects, and the bands hold the central 50% and 90% of them. "]
     elif problem.ordered_prior.is_point:
         words = ["The line is the prediction at the guessed parameters. "]
     words.append("Each red dot is a reading, with a bar of one standard deviation of its noise.")

@@ -2,19 +2,47 @@
 
 from collections.abc import Iterator, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pyoed.inference.data_fit import DataFit
+from pyoed.inference.data_fit import DataFit, data_fit
+from pyoed.inference.measured import Measured
 from pyoed.plot.canvas import BLUE, COLOURS, GREY
+from pyoed.probability.prior import Prior
+from pyoed.problem.design import Design
+from pyoed.problem.problem import Problem
 from pyoed.report.markup import Markup, joined, table, tag
 from pyoed.report.pictures import svg_source
 from pyoed.report.plan import in_brackets
 
 _FAR = 3  # standard deviations, from which a measurement is ringed
 _CURVES, _PANELS, _ROWS = 6, 24, 40  # the most in one panel; and the most panels and rows, of which the worst are shown
+
+
+class Earlier(NamedTuple):
+    """Measurements, with the posterior that they gave."""
+
+    problem: Problem
+    design: Design
+    data: pd.DataFrame
+    posterior: Prior
+
+    def fit(self, seed: int, engine: str) -> DataFit:
+        posterior = self.posterior.reordered(self.problem.model.parameters)
+        return data_fit(self.problem, self.design, self.data, posterior, seed=seed, engine=engine)
+
+
+def earlier_data(prior: Prior) -> list[Earlier]:
+    """The rounds of measurements that a prior remembers, if it is a posterior."""
+    origin, found = getattr(prior, "origin", None), []
+    for each in (each for each in (origin.experiments if origin else ()) if isinstance(each, Measured)):
+        problem = each.simulator.problem
+        unread = np.zeros((len(problem.candidates), len(problem.columns)))
+        design = problem.experiment_set.design(each.layout.controls, unread, only_read=False)
+        found.append(Earlier(problem, design, each.data, prior))
+    return found
 
 
 def data_section(fit: DataFit, units: Mapping[str, str]) -> Markup:
@@ -41,7 +69,11 @@ def data_section(fit: DataFit, units: Mapping[str, str]) -> Markup:
     )
     legend += f" Of {len(panels)} pictures, the {_PANELS} with the worst fit are shown." * (len(panels) > _PANELS)
     method += f" Of {len(fit.groups)} series, the {_ROWS} worst are listed." * (len(fit.groups) > _ROWS)
-    parts = [tag("p", legend, kind="aside"), tag("div", *figures, kind="panels"), table(headings, rows)]
+    parts = [
+        tag("p", legend, kind="aside"),
+        tag("div", *figures, kind="panels"),
+        tag("div", table(headings, rows), kind="wide"),
+    ]
     return joined([*parts, tag("p", method, kind="aside")])
 
 

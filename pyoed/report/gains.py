@@ -18,7 +18,7 @@ from pyoed.problem.result import Result, stop_note
 from pyoed.report.markup import Markup, bar, joined, number, table, tag
 from pyoed.utilities.variance import Variance
 
-_MEANINGS = {
+MEANINGS = {
     "a": "the sum of the estimates' variances (A-optimality); smaller is better",
     "d": "the log determinant of the Fisher matrix (D-optimality); larger is better",
     "e": "the least eigenvalue of the Fisher matrix (E-optimality); larger is better",
@@ -53,6 +53,7 @@ def measure(
 ) -> Comparison:
     """The gain and criterion of the design and of even spacing. The search's own gain is reused unless rough."""
     designs = {_OURS: design, _EVEN: even_design(problem)}
+    result = None if result and result.criterion == "cost" else result
     label = result.criterion if result else "d" if problem.is_point_guess else "eig"
     gains, scores = dict[str, Gain](), dict[str, float]()
     is_known = result is not None and result.design == design and math.isfinite(result.value)
@@ -60,7 +61,7 @@ def measure(
         gains[_OURS] = Gain(result.value, result.stderr)
     elif result and is_known:
         scores[_OURS] = result.value
-    criterion = _criterion(label)
+    criterion, said = _criterion(label), set(str(result.diagnostics.get("warnings", "") if result else "").splitlines())
     for place, (name, each) in enumerate(designs.items()):
         if name == _EVEN and each == design:
             gains |= {name: gains[_OURS]} if _OURS in gains else {}
@@ -77,7 +78,9 @@ def measure(
                     gains[name] = Gain(found.value, found.stderr)
                     better = f"the search's gain of {known.value:.3g} nats was rough, so it is estimated anew here."
                     for note in [better] * (known.stderr < math.inf) + found.cautions:
-                        warnings.warn(f"{name}: {note}", PyOEDWarning, stacklevel=1)
+                        if note not in said:
+                            warnings.warn(f"{name}: {note}", PyOEDWarning, stacklevel=1)
+                        said.add(note)
         except PyOEDError as error:
             warnings.warn(f"{name} could not be judged. {error}", PyOEDWarning, stacklevel=1)
     if deadline.stopped and len(gains) < 2 and len(scores) < 2:
@@ -112,7 +115,7 @@ def section(problem: Problem, comparison: Comparison) -> Markup:
         text = f"The gain is the information{about} that the readings are expected to bring, ± its standard error. "
         parts.append(tag("p", text, "Each 0.69 nats halves what remains possible.", kind="aside"))
     if comparison.scores:
-        meaning = _MEANINGS.get(comparison.criterion.partition("(")[0], "an approximation of the gain, in nats")
+        meaning = MEANINGS.get(comparison.criterion.partition("(")[0], "an approximation of the gain, in nats")
         parts.append(tag("p", "The criterion ", tag("b", comparison.criterion), f" is {meaning}."))
         rows = [
             [name, number(value, 4) if math.isfinite(value) else "none"] for name, value in comparison.scores.items()

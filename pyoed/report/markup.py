@@ -43,11 +43,20 @@ def number(value: float, digits: int = 3) -> str:
     return f"{value:.{digits}g}"
 
 
-def apart(numbers: ArrayLike) -> list[str]:
-    """The values as text, with enough digits to show a narrow range."""
-    values = np.asarray(numbers)
-    digits = 2 + np.log10(np.abs(values).max() / np.ptp(values)) if np.ptp(values) > 0 else 3
-    return [number(value, int(np.clip(digits + 0.5, 3, 12))) for value in values]
+def apart(numbers: ArrayLike, narrowest: ArrayLike | None = None) -> list[str]:
+    """The values as text, with enough digits to show their range, or that of the `narrowest`."""
+    span = np.asarray(numbers if narrowest is None else narrowest)
+    digits = 2 + np.log10(np.abs(span).max() / np.ptp(span)) if np.ptp(span) > 0 else 3
+    return [number(value, int(np.clip(digits + 0.5, 3, 12))) for value in np.asarray(numbers)]
+
+
+def percent(share: float) -> str:
+    return f"{share:.0%}" if share >= 0.095 else f"{number(100 * share, 1)}%"
+
+
+def series(words: Sequence[str]) -> str:
+    """Such as "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
 def counted(count: float, noun: str) -> str:

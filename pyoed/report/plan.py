@@ -13,20 +13,22 @@ from pyoed.formats.protocol import labelled_steps
 from pyoed.formats.steps import Step, stated_steps, stated_words
 from pyoed.problem.design import Design
 from pyoed.problem.problem import Problem
-from pyoed.report.markup import Markup, joined, number, table, tag
+from pyoed.report.markup import Markup, apart, joined, number, table, tag
+from pyoed.report.population import Windows
+from pyoed.report.words import bench_steps, shown, titles
 
 _NAMED = 10
 
 
-def steps_table(part: Part, units: dict[str, str]) -> Markup:
+def steps_table(part: Part, units: dict[str, str], windows: Windows) -> Markup:
     """A row for each time, with a line for each kind of thing to do then."""
-    rows, every = [], labelled_steps(part.problem, part.design, units)
-    for time, together in groupby(every, lambda step: _shown(step.time, 7)):
+    rows, every = [], bench_steps(labelled_steps(part.problem, part.design, units))
+    for time, together in groupby(every, lambda step: shown(step.time, 7)):
         lines = []
         for action, group in groupby(together, lambda step: step.action):
             steps = list(group)
             if action in ("read", "set"):
-                lines.append((_readings if action == "read" else _settings)(steps))
+                lines.append(_readings(steps, windows) if action == "read" else _settings(steps))
             else:
                 lines += [_words(step, units) for step in steps]
         rows.append([time, joined(tag("div", line) for line in lines)])
@@ -42,19 +44,20 @@ def overview(problem: Problem, parts: list[Part], units: dict[str, str]) -> Mark
     rows = []
     for place, (part, own) in enumerate(zip(parts, settings, strict=True)):
         words = [f"{name} = {own[name]} {units.get(name, '')}".strip() for name in differing]
-        shown = ", ".join([*words, *(each for each in stated[place] if not all(each in other for other in stated))])
-        link = tag("a", part.name, href=f"#experiment-{place + 1}")
-        rows.append([link, shown, str(part.repeats), number(part.design.schedule["weight"].sum(), 6)])
-    idle = [name for name in problem.repeats if name not in {part.name for part in parts}]
-    named = ", ".join(idle) if len(idle) <= _NAMED else f"the other {len(idle)} that were on offer"
+        own_words = ", ".join([*words, *(each for each in stated[place] if not all(each in other for other in stated))])
+        link = tag("a", titles(problem)[part.name], href=f"#experiment-{place + 1}")
+        rows.append([link, own_words, str(part.repeats), number(part.design.schedule["weight"].sum(), 6)])
+    idle = [title for name, title in titles(problem).items() if name not in {part.name for part in parts}]
+    named = "; ".join(idle) if len(idle) <= _NAMED else f"the other {len(idle)} that were on offer"
     remark = [tag("p", f"Not to be run: {named}.", kind="aside")] if idle else []
-    headings = ["Experiment", "Settings" * any(row[1] for row in rows), "Runs", "Readings each"]
+    unit, runs = ("Group", "Subjects") if problem.is_population else ("Experiment", "Runs")
+    headings = [unit, "Settings" * any(row[1] for row in rows), runs, "Readings each"]
     return joined([table(headings, rows, "overview"), *remark])
 
 
 def _stated(part: Part) -> list[str]:
     steps = stated_steps(part.problem, part.problem.control_vector(part.design.controls))
-    return [stated_words(step, part.problem.model.t0) for step in steps if step.item]
+    return [stated_words(step, part.problem.model.t0) for step in bench_steps(steps) if step.action == "set"]
 
 
 def limits_table(problem: Problem, design: Design, engine: str) -> Markup:
@@ -72,21 +75,19 @@ def limits_table(problem: Problem, design: Design, engine: str) -> Markup:
 
 
 def _span(values: Array) -> str:
-    return " to ".join(dict.fromkeys([_shown(values.min()), _shown(values.max())]))
+    return " to ".join(dict.fromkeys([shown(values.min()), shown(values.max())]))
 
 
 def in_brackets(remark: str) -> str:
     return f" ({remark})" if remark else ""
 
 
-def _shown(value: float | str, digits: int = 4) -> str:
-    return value if isinstance(value, str) else number(value, digits)
-
-
 def _words(step: Step, units: dict[str, str]) -> Markup:
-    item, amount = tag("b", step.item), f"{_shown(step.setting)} {step.unit}".strip()
+    item, amount = tag("b", step.item), f"{shown(step.setting)} {step.unit}".strip()
     words: list[Any] = [step.details.capitalize()]
-    if step.action == "event":
+    if step.action == "perturb":
+        words = [tag("b", step.details)]
+    elif step.action == "event":
         words = [item, " ", step.details]
     elif step.action == "record":
         words = ["Record each subject's ", item, in_brackets(step.unit), f": {step.details}"]
@@ -98,7 +99,7 @@ def _words(step: Step, units: dict[str, str]) -> Markup:
         if step.duration and isinstance(step.duration, str):
             words.append(f" over a time that {step.duration}")
         elif step.duration:
-            words += [" over ", tag("b", f"{_shown(step.duration)} {units.get('time', '')}".strip())]
+            words += [" over ", tag("b", f"{shown(step.duration)} {units.get('time', '')}".strip())]
         words.append(in_brackets(step.details))
     return joined(words)
 
@@ -106,13 +107,15 @@ def _words(step: Step, units: dict[str, str]) -> Markup:
 def _settings(steps: list[Step]) -> Markup:
     words: list[Any] = []
     for step in steps:
-        words += [", " if words else "Set ", step.item, " to ", tag("b", f"{_shown(step.setting)} {step.unit}".strip())]
+        words += [", " if words else "Set ", step.item, " to ", tag("b", f"{shown(step.setting)} {step.unit}".strip())]
     return joined(words)
 
 
-def _readings(steps: list[Step]) -> Markup:
+def _readings(steps: list[Step], windows: Windows) -> Markup:
     words: list[Any] = []
-    for (sensor, unit), count in Counter((step.sensor, step.unit) for step in steps).items():
+    for (item, sensor, unit), count in Counter((step.item, step.sensor, step.unit) for step in steps).items():
         words += [", " if words else "Read ", tag("b", sensor, kind="read"), in_brackets(unit)]
         words += [f" {count} times"] * (count > 1)
+        if ends := windows.get((steps[0].time, item or sensor)):
+            words += [" ", tag("small", "window: ", " to ".join(dict.fromkeys(apart(ends))))]
     return joined([*words, in_brackets(steps[0].details)])

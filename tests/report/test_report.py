@@ -4,6 +4,7 @@ import base64
 import dataclasses
 import re
 from html.parser import HTMLParser
+from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
@@ -62,6 +63,10 @@ class Page(HTMLParser):
     def number(self, first, column=0, which=0):
         return float(re.match(r"-?[\d.]+", self.row(first, which)[column])[0])
 
+    def interval(self, name):
+        words = rf"interval of {name} shrinks from \[(.*?), (.*?)\] to about \[(.*?), (.*?)\]"
+        return [float(each) for each in re.search(words, self.text).groups()]
+
     @property
     def pictures(self):
         return [attributes["alt"].removesuffix(" over time") for tag, attributes in self.tags if tag == "img"]
@@ -81,7 +86,13 @@ def test_the_figures_are_those_of_the_closed_form(page):
     assert [found.number(name, 1) for name in "abc"] == pytest.approx([*left, 100], abs=1.5)
     assert [found.row(name)[2] for name in "abc"] == ["learnt in part", "learnt well", "not learnt"]
     assert found.row("c")[0] in ("5 3.36 to 6.64", "5 3.35 to 6.64") and found.pictures == ["y (mV)"]
-    assert "There are no warnings" in found.text and "as rough" not in found.text
+    assert "There are no warnings" in found.text and "(rough)" not in found.text and "teach little" not in found.text
+    assert (
+        found.text.index("Read y at 0 h and 2 h.") < found.text.index("The 90% interval") < found.text.index("Time (h)")
+    )
+    reach = stats.norm.ppf([0.05, 0.95])
+    expected = [*(1 + 2 * reach), *(1 + np.sqrt(posterior([0, 2])[1, 1]) * reach)]
+    assert found.interval("b") == pytest.approx(expected, abs=0.05) and "of c stays about as it is" in found.text
 
 
 def test_the_searchs_gain_is_shown_unless_it_is_rough(page):
@@ -149,6 +160,8 @@ def test_every_warning_is_there_once(page):
     expected = ["breaks the budget", "a better design may exist", "First.", "Second.", "Of the posterior.", "Mine."]
     expected += ["lacks predicted curves", "lacks what will be learnt", "lacks the comparison"]
     assert [found.text.count(text) for text in expected] == [1] * len(expected)
+    order = ["Do not rely", "breaks the budget", "Check that this holds", "Mine.", "Compute for longer", "may exist"]
+    assert sorted(order, key=found.text.index) == order
     assert found.row("1") == ["Read y"] and found.number("This design") == 1 and not found.pictures
 
 
@@ -170,7 +183,7 @@ def test_text_stays_text_and_nothing_is_fetched(page):
     assert found.text.count(bad) >= 10 and not {"script", "link", "iframe"} & {tag for tag, _ in found.tags}
     assert not [name for _, attributes in found.tags for name in attributes if name.startswith("on")]
     addresses = [value for _, own in found.tags for name, value in own.items() if name in ("src", "href")]
-    assert all(address.startswith(("#experiment-", "data:image/svg+xml;base64,")) for address in addresses)
+    assert all(address.startswith(("#", "data:image/svg+xml;base64,")) for address in addresses)
     assert "time (<b>$_$)" in "".join(ElementTree.fromstring(base64.b64decode(addresses[-1].split(",")[1])).itertext())
     assert "url(" not in found.text and "@import" not in found.text
 
@@ -189,8 +202,9 @@ def test_several_experiments_with_doses_and_rounding(page):
     parts = {"low": Design({"feed": 1}, [(2, "y")]), "high": Design({"feed": [0.26, 2], "size": 8.7}, ENDS.schedule)}
     found = page(problem, result(Design.join(parts), 99), resolution=0.5, units={"size": "mg"})
     assert "5 readings in 2 experiments, at a cost of 5 from a budget of 9" in found.text
-    assert found.row("low") == ["feed = 1, size = 1 mg", "3", "1"] and "Not to be run: other" in found.text
+    assert found.row("low", 1) == ["feed = 1, size = 1 mg", "3", "1"] and "Not to be run: other" in found.text
     assert found.row("0", 1) == ["Set feed to 0.5Give 8.5 mg into x over 0.5Read y"]
+    assert found.text.index("to be alike") < found.text.index("What to do")
     assert found.pictures == ["y", "feed", "y"] and found.number("This design") < 9  # that of the rounded design
 
 
@@ -202,6 +216,8 @@ def test_bad_arguments_write_nothing(tmp_path):
         ((LINE, Design(None, [(1, "z")]), path), {}, InputError, "Unknown sensor 'z'"),
         ((LINE, ENDS, path), {"engine": "fast"}, InputError, "Unknown engine"),
         ((LINE, ENDS, path), {"notes": [3]}, InputTypeError, "notes must be text"),
+        ((LINE, ENDS, path), {"ranking": [1]}, InputTypeError, "from pyoed.rank"),
+        ((LINE, ENDS, path), {"data": {}}, InputTypeError, "study.check"),
         ((LINE, ENDS, path), {"units": {"z": "m"}}, InputError, "In units"),
         ((ENDS, LINE, path), {}, InputTypeError, "Problem as the first"),
     ]:
@@ -227,3 +243,80 @@ def test_rivals_of_which_the_first_has_no_uncertain_parameter(page):
     assert found.number("This design") == pytest.approx(exact, abs=0.03) and found.row("<line>")[0] == "25%"
     before, after = map(int, re.search(r"true model from (\d+)% to (\d+)%", found.text).groups())
     assert before == 57 and after == pytest.approx(57 * np.exp(exact), abs=2.5) and found.pictures == ["y"]
+
+
+def test_a_plan_that_teaches_little_says_so_first_and_what_would_teach_more(page, capsys):
+    noisy = LINE.replace(sensors={"y": Sensor("x", 8, replicates=50)}, target="b")
+    found = page(noisy, ENDS, echo=True)
+    printed = capsys.readouterr().out
+    assert printed.startswith("This plan will teach little: b keeps ") and printed.splitlines()[0] in found.text
+    assert int(re.search(r"keeps (\d+)%", printed)[1]) == pytest.approx(100 / np.sqrt(1 + 4 * 4 / 64), abs=1.5)
+    assert float(re.search(r"would take roughly (\d+)", printed)[1]) == pytest.approx(2 * 12, rel=0.2)
+    assert "hardly depend on 'c'" in page(LINE.replace(target="c"), ENDS).text
+
+
+def test_a_decision_and_a_cost_lead_with_their_own_figures(page):
+    known = {"best now": "<stop>", "payoff now": 12.0, "perfect information": 4.0, "chance of a change": 0.3}
+    text = page(LINE, result(value=3.0, criterion="decision", diagnostics=known)).text
+    assert (
+        "“<stop>” is the best option" in text and "gains 3 on average, where perfect information would gain 4" in text
+    )
+    assert "hardly help" not in text and "90% interval" not in text
+    cheapest = pyoed.smallest(LINE.replace(budget=3), sd={"b": 0.4}, starts=1)
+    found = page(LINE.replace(budget=3), cheapest)
+    assert f"This design costs 1. {cheapest.diagnostics['reached']}" in found.text and "interval of a" not in found.text
+    assert found.number("Even spacing") <= found.number("This design") + 0.06  # it gets one reading, and not three
+
+
+def test_the_alternatives_are_ranked_or_screened(page):
+    problem = LINE.replace(sensors={"coarse": Sensor("x", 3), "y": Sensor("x", 0.5)})
+    screened = [row for row in page(problem, ENDS).rows if row[0] in problem.sensors]
+    assert [row[0] for row in screened] == ["y", "coarse"]
+    assert float(screened[0][1].removeprefix("about ")) == pytest.approx(gain([1, 2]), abs=0.25)
+    ranking = pyoed.rank(problem, criterion="linearised", starts=1)
+    assert page(problem, ENDS, ranking=ranking).number("y") == pytest.approx(ranking["value"]["y"], abs=0.01)
+
+
+def test_a_posterior_shows_its_data_and_a_misfit_stands_beside_the_figures(page):
+    with pytest.warns(pyoed.PyOEDWarning):
+        known = pyoed.update(LINE, ENDS, {"time": [0, 1, 1.5, 2], "y": [0, 6, -3, 2]})
+    found = page(LINE.replace(prior=known), ENDS)
+    assert found.row("y")[0] == "4" and found.text.index("data so far poorly") < found.text.index("The data so far")
+
+
+def test_few_effective_samples_give_no_verdict(page):
+    draws = np.random.default_rng(0).normal(size=(3, 4096)) * [[0.3], [0.5], [1]]
+    draws[1] += np.repeat(np.arange(8), 512)  # each chain has stayed where it began
+    prior = Prior.from_samples(dict(zip("abc", draws, strict=True)))
+    prior.groups = np.repeat(np.arange(8), 512)
+    found = page(LINE.replace(prior=prior), ENDS)
+    assert found.row("b")[2] == "too rough to judge" and "(rough)" in found.text and "fewer than 50" in found.text
+
+
+def test_a_population_has_the_errors_and_the_shrinkage_of_the_closed_form(page):
+    model = pyoed.Model(lambda t, x, u, p: [0], {"x": lambda u, p: p.a}, ["a"])
+    problem = pyoed.Problem(
+        *(model, {"a": 2.0}, {"y": Sensor("x", 0.5)}, [0, 1, 2], 40),
+        random={"a": pyoed.Random(0.5, law="normal")},
+        experiments={"adults": Experiment(repeats=range(1, 21))},
+    )
+    found = page(problem, Design.join({"adults": ENDS}).with_repeats({"adults": 12}))
+    error = np.sqrt((0.25 + 0.25 / 2) / 12)
+    assert [found.number("a", column) for column in (1, 2)] == pytest.approx([error, error], rel=0.03)
+    assert found.number("a", which=1) == 33 and "window: " in found.text and "to be alike" not in found.text
+    assert "adults, 12 subjects: read y at t = 0 and 2." in found.text and "promises too much" not in found.text
+    hidden = problem.replace(model=pyoed.Model(lambda t, x, u, p: [0], {"x": lambda u, p: np.sin(p.a)}, ["a"]))
+    hidden = hidden.replace(prior={"a": 0.3}, random={"a": pyoed.Random(1.5, law="normal")})
+    text = page(hidden, Design.join({"adults": ENDS}).with_repeats({"adults": 12})).text
+    assert text.index("promises too much") < text.index("What to do")
+
+
+def test_a_petab_plan_is_told_in_the_words_of_the_bench(page):
+    pytest.importorskip("libsbml")
+    study = pyoed.read_petab(Path(__file__).parents[2] / "examples" / "kinase" / "problem.yaml")
+    problem = study.plan(Prior.from_samples([study.nominal]), 2, perturb=["kon=0.2@high", "plain=0@low"], times=[5])
+    changed = [name for name in problem.parts if "_x0" in name]
+    found = page(problem, Design.join(dict.fromkeys(changed, Design(None, [(5, "blot")]))), time_limit=1e-9)
+    assert "Condition high, with kon knocked down to 20%: read blot at t = 5." in found.text
+    assert "Knock kon down to 20%" in found.text and "with initial plain knocked out" in found.text
+    assert "factor_on" not in found.text and found.text.count("next_") == 2  # where it says what the tables call them

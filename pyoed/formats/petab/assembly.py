@@ -275,10 +275,12 @@ class Assembly:
         runs = self.pick([constant(experiment.before is not None) for experiment in self._given], BEFORE)
         return cases([(runs, call("eq", symbol(NUMBER), 0))], gate)
 
-    def build(self, outputs: Iterable[Formula], plan: object = None) -> tuple[SBMLModel, dict[str, dict[str, float]]]:
+    def build(
+        self, outputs: Iterable[Formula], plan: object = None, titles: Mapping[str, str] | None = None
+    ) -> tuple[SBMLModel, dict[str, dict[str, float]]]:
         """The model on which `outputs` can be read, and the values of its controls in each experiment.
 
-        `plan` is kept in the model's routine.
+        `plan` and `titles` are kept in the model's routine.
         """
         events, gate, file = self._events(), self._gate(), self._file
         network = replace(file, initials=self._initials, assignments=self._assignments, events=events + file.events)
@@ -298,7 +300,7 @@ class Assembly:
             self.contents.conditions.procedure(experiment, self.control_of) for experiment in self._given
         )
         selectors = tuple(name for name in (NUMBER, BEFORE, *self._factors) if name in values)
-        routine = Routine(procedures, selectors, len(events), plan)
+        routine = Routine(procedures, selectors, len(events), plan, tuple((titles or {}).items()))
         model = SBMLModel(
             network, self.contents.estimated, list(values), t0=self.t0, equilibrate=levels, routine=routine
         )

@@ -31,6 +31,7 @@ from pyoed.probability.prior import Prior, as_prior
 from pyoed.problem.control import Control
 from pyoed.problem.experiment import Experiment
 from pyoed.problem.problem import Problem
+from pyoed.problem.routine import perturbed_words
 from pyoed.problem.target import Value
 from pyoed.size_limits import check_size
 
@@ -96,7 +97,8 @@ class DesignSpace:
                 contents.check_readable(self.examples[sensor].observable, base, self.times[name][0], ids.values())
         self.readouts = {name: self.readout(each) for name, each in self.examples.items()}
         formulas = [formula for each in self.readouts.values() for formula in (each.output, each.sigma)]
-        self.model, self.settings = assembly.build([*formulas, *(t.formula for t in self.targets.values())], options)
+        formulas += [each.formula for each in self.targets.values()]
+        self.model, self.settings = assembly.build(formulas, options, self._titles())
         self._floors: tuple[Prior | None, dict[str, float]] = None, {}
 
     def _add_assays(self, contents: Contents, offered: list[str]) -> Assays:
@@ -313,21 +315,15 @@ class DesignSpace:
         varied = {conditions.id_of(target) for target in self.varied}
         return {key: text for key, text in conditions.cells(first).items() if conditions.id_of(key) not in varied}
 
-    def describe(self, name: str) -> str:
-        """What is done in a candidate, in the words of the condition table."""
-        experiment, parts = self.contents.experiments[base := self.bases[name]], []
-        for step in experiment.steps:
-            cells = self.contents.conditions.cells(step)
-            if step is experiment.periods[0]:
-                cells = self.kept_cells(name) | dict.fromkeys(self.varied, "the value in the steps")
-            when = "Until the steady state" if step is experiment.before else f"From t = {step.time:g}"
-            values = ", ".join(f"{target} = {text}" for target, text in cells.items())
-            parts.append(f"{when}: {values or 'no change to the model'}.")
-        if change := self.perturbed.get(base):
-            network = self.contents.network
-            kind = "the initial amount of " * (place_of(network, change.name, network.changed) is Place.START)
-            base = f"{change.base}, with {kind}{change.name} multiplied by {change.factor:g}"
-        return " ".join([f"{name} {'varies' if self.varied else 'repeats'} {base}.", *parts])
+    def _titles(self) -> dict[str, str]:
+        """By candidate, what it is in the words of the bench."""
+        network, found = self.contents.network, {}
+        for number, (name, base) in enumerate(self.bases.items(), 1):
+            if change := self.perturbed.get(base):
+                is_amount = place_of(network, change.name, network.changed) is Place.START
+                base = f"{change.base}, with {perturbed_words('initial ' * is_amount + change.name, change.factor)}"
+            found[name] = f"Variant {number} of {base}" if self.varied else f"Condition {base}"
+        return found
 
 
 def _distinct(contents: Contents, names: Sequence[str], varied: Collection[str] = ()) -> list[str]:

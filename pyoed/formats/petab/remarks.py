@@ -47,8 +47,8 @@ def offer_notes(space: DesignSpace, prior: Prior) -> list[str]:
 
 
 def design_notes(space: DesignSpace, problem: Problem, design: Design) -> list[str]:
-    """What is to be learnt, what each experiment is, and how each sensor is read."""
-    notes, assays = [*map(space.describe, design.experiments)], space.assays
+    """What is to be learnt, and how each sensor is read."""
+    notes, assays = list[str](), space.assays
     if problem.targets and not space.targets:
         others = [name for name in space.contents.uncertain if name not in problem.targets]
         notes.insert(0, f"The plan is for the model's own parameters. It need not learn {listed(others)}.")
