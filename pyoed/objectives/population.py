@@ -14,7 +14,6 @@ from pyoed.population.first_order import FirstOrder
 from pyoed.population.information import Information
 from pyoed.population.innovations import MixedModels
 
-_DIFFERENCE = 1e-4  # of a control's range
 _HELD = 2**21  # numbers
 _TRIAL_SHARE = 0.05  # of the budget, at which the readings of a group without subjects are judged
 _REMEMBERED = 4096  # values
@@ -27,8 +26,10 @@ class PopulationObjective(Objective):
     only if it tells more than the subjects that it costs. With `equal_shares` each group that is read gets the same
     part of the budget instead, which is cheaper and keeps every group in play.
 
-    Values are those of `information`, by default the `first_order` one. Marginal gains are always of first order.
+    Values are those of `information`, by default the `first_order` one. Marginal gains are of first order.
     """
+
+    difference = 1e-4  # of a control's range
 
     def __init__(
         self,
@@ -110,6 +111,14 @@ class PopulationObjective(Objective):
             self._values[key] = float(self._merit(self.numbers(counts, matrices), matrices))
         return self._values[key]
 
+    def is_known(self, controls: Array, schedule: Schedule) -> bool:
+        """Whether its `value` is remembered."""
+        return (controls.tobytes(), tuple(sorted(schedule))) in self._values
+
+    def first_order_value(self, controls: Array, schedule: Schedule) -> float:
+        matrices = self.matrices(controls, counts := self._counts(schedule), True)
+        return float(self._merit(self.numbers(counts, matrices), matrices))
+
     def marginal_gains(self, controls: Array, schedule: Schedule, slot: int) -> Array:
         """Each group keeps its share of the budget, so a costlier schedule has fewer subjects."""
         rules, others = self.rules, as_counts(self.rules, without(schedule, slot))
@@ -160,7 +169,7 @@ class PopulationObjective(Objective):
             here, gradient = with_groups(point, list(read), matrices), np.zeros(len(point))
             for group in read:
                 for index in np.flatnonzero((high > low)[self.parts[group]]) + self.parts[group].start:
-                    step = _DIFFERENCE * (high - low) * (np.arange(len(point)) == index)
+                    step = self.difference * (high - low) * (np.arange(len(point)) == index)
                     ends = np.minimum(point + step, high), np.maximum(point - step, low)
                     up, down = (float(self._merit(numbers, with_groups(end, [group], here))) for end in ends)
                     gradient[index] = (up - down) / (ends[0] - ends[1])[index]

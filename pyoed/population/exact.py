@@ -36,12 +36,13 @@ class Sampling:
 
     subjects: int = 1024  # in a replicate, over all points together
     fewest: int = 64  # at each point
+    searched: int = 4  # the factor on both, for the one replicate of a search
     replicates: int = 8
     most_replicates: int = 32
     precision: float = 0.005  # the standard error that is sought for ln det, for each parameter
     most_failed: float = 0.02  # the share of subjects that may have no solution
     inner: Integration = Integration(nodes=8, starts=2)
-    inner_variance: float = 0.15  # over this the nodes grow fourfold, since self-normalised means are then biased
+    inner_variance: float = 0.25  # over this the nodes grow fourfold, since self-normalised means are then biased
     most_nodes: int = 128
 
 
@@ -65,18 +66,27 @@ class Exact(Information):
     ) -> None:
         super().__init__(problem, engine, points, seed, deadline)
         self.simulator = Simulator(subjects_of(problem).problem, engine)
+        self._rough = Simulator(self.simulator.problem, engine, max(problem.rtol, min(100 * problem.rtol, 1e-4)))
+        self._inner: dict[int, Integration] = {}
 
     def of_subject(self, controls: Array, times: Array, counts: Array) -> Array:
-        """One replicate, on common random numbers."""
+        """One large replicate on common random numbers, with half the nodes that the group's first design took."""
         if not counts.any():
             return np.zeros((len(self.points), *[self.unknown.sum()] * 2))
-        found = self.replicate(controls, times, counts, 0, replace(self.sampling.inner, starts=0))
+        if (group := int(experiments_of(times)[0])) not in self._inner:
+            inner = self.tuned(controls, times, counts, 0)[0]
+            self._inner[group] = replace(inner, nodes=inner.nodes // 2, refinements=1)
+        found = self.replicate(controls, times, counts, 0, self._inner[group], search=True)
         return np.where(found.failed[:, None, None] > self.sampling.most_failed, np.nan, found.matrices)
 
-    def replicate(self, controls: Array, times: Array, counts: Array, number: int, inner: Integration) -> Replicate:
+    def replicate(
+        self, controls: Array, times: Array, counts: Array, number: int, inner: Integration, search: bool = False
+    ) -> Replicate:
         subjects, group, count = subjects_of(self.problem), int(experiments_of(times)[0]), len(self.points)
-        rows = Rows(self.simulator, [ElementaryDesign.counted(self.simulator, controls, times, counts)])
+        simulator = self._rough if search else self.simulator
+        rows = Rows(simulator, [ElementaryDesign.counted(simulator, controls, times, counts)])
         each = max(2 ** int(np.log2(max(self.sampling.subjects / count, 1))), self.sampling.fewest)
+        each *= self.sampling.searched if search else 1
         outputs, size, covariates = ~rows.noise.is_scale, len(subjects.effects), len(subjects.model.offsets)
         sizes = np.array([size, covariates, outputs.sum()])
         variances = 1 + np.repeat(_WIDER / np.maximum(sizes, 2), sizes)

@@ -7,12 +7,13 @@ import numpy as np
 
 from pyoed.arrays import Array, Indices
 from pyoed.errors import InputError, SimulationError
+from pyoed.objectives.exact_population import ExactObjective
 from pyoed.objectives.population import PopulationObjective
 from pyoed.population.allocation import Allocation
 from pyoed.population.confounding import REMEDY, confounding
 from pyoed.population.criteria import MatrixCriterion, fisher_criterion, laplace_gain
 from pyoed.population.first_order import FirstOrder
-from pyoed.population.information import Information, groups_of
+from pyoed.population.information import Information, Matrices, groups_of
 from pyoed.population.methods import method_named
 from pyoed.probability.nodes import Nodes
 from pyoed.probability.random_numbers import generator
@@ -34,7 +35,7 @@ _STREAM = 40
 class PopulationUtility(Utility):
     """A Fisher criterion, or Laplace's approximation of the information gain, on the matrix of some `method`.
 
-    The search is on the first-order matrix. Any other method then goes on from its best designs.
+    The search is on the first-order matrix. The exact one then goes on from its best design.
     """
 
     def __init__(self, criterion: Criterion) -> None:
@@ -88,11 +89,9 @@ class PopulationUtility(Utility):
             Stage("screening", screening, starts, rounds=3, iterations=10, restarts=True),
             Stage("refined", refining, keep=3 if len(fine.nodes.masses) == 1 else 2, rounds=20, iterations=50),
         ]
-        if self.method != "first-order":
-            objective = PopulationObjective(
-                refining.first_order, fine, self._information(fine), refining.solvable, 1e-3
-            )
-            stages.append(Stage(self.method, objective))
+        if self.method == "exact" and problem.random:
+            objective = ExactObjective(refining.first_order, fine, self._information(fine), refining.solvable, 2e-2)
+            stages.append(Stage(self.method, objective, iterations=3, rounds=3))
             self._finest = objective
         return stages
 
@@ -162,7 +161,12 @@ class PopulationUtility(Utility):
         if lost := self._confounding(criterion, found.values, value):
             notes.append(f"The design {lost}. {REMEDY}")
         notes += reference_notes(self.problem, self.criterion)
-        estimate = Estimate(value, 0.0, {"estimator": f"the {self.method} Fisher matrix"}, notes)
+        estimate = Estimate(
+            value,
+            error := _monte_carlo_error(criterion, found),
+            {"estimator": f"the {self.method} Fisher matrix"},
+            notes,
+        )
         if not self.is_laplace:
             return estimate if self.problem.random else replace(estimate, diagnostics={})
         if len(self.problem.ordered_prior.as_components()) > 1:
@@ -170,7 +174,7 @@ class PopulationUtility(Utility):
                 "Laplace's approximation leaves out what is learnt of which part of the mixture prior is true."
             )
         diagnostics = {"estimator": f"Laplace's approximation on the {self.method} Fisher matrix"}
-        return Estimate(value, float(np.nanstd(values) / np.sqrt(draws)), diagnostics, notes)
+        return Estimate(value, float(np.hypot(np.nanstd(values) / np.sqrt(draws), error)), diagnostics, notes)
 
     def review(self, design: Layout, estimate: Estimate) -> list[str]:
         for note in () if self.context.deadline.stopped else estimate.warnings:
@@ -178,3 +182,14 @@ class PopulationUtility(Utility):
                 lost = note.removeprefix("The design").removesuffix(REMEDY)
                 raise InputError(f"The best design found{lost}Raise the budget, or set a target. {REMEDY}")
         return []
+
+
+def _monte_carlo_error(criterion: MatrixCriterion, found: Matrices) -> float:
+    """The jackknife's standard error of the criterion, over the replicates of a simulated matrix."""
+    if found.replicates is None:
+        return 0.0
+    count = len(found.replicates)
+    values = [
+        criterion.mean(criterion.values((count * found.values - each) / (count - 1))) for each in found.replicates
+    ]
+    return float(np.sqrt((count - 1) * np.var(values))) if np.isfinite(values).all() else 0.0

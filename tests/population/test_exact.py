@@ -119,8 +119,38 @@ def test_subjects_without_a_solution_are_not_passed_over(quick):
     assert "could not be checked" in check_first_order(problem, readings([0, 1], "y")).cautions[0]
 
 
+@pytest.mark.slow
 def test_the_check_warns_only_where_first_order_is_off(quick):
     problem = line(LINE, "sigma", experiments=GROUP, random=EFFECTS)
     assert check_first_order(problem, readings([0, 1, 2], "y")).cautions == []
     (text,) = check_first_order(warfarin("add", {"detection_limit": 2}), readings([2, 5, 53, 58])).cautions
     assert "promises too much" in text and "'prop'" in text and "'CL'" not in text
+
+
+@pytest.mark.slow
+def test_the_exact_search_leaves_the_first_order_optimum(monkeypatch):
+    """First order reads at 1.5, 3.7 and 187 h, which has the exact ln det 47.14; the best has about 47.6."""
+    monkeypatch.setattr(Exact, "sampling", Sampling(searched=1, most_replicates=8))
+    problem = warfarin(0.001**0.5, times=np.geomspace(0.05, 200, 60), budget=96)
+    result = pyoed.optimize(problem, pyoed.Fisher("d", method="exact"), starts=1)
+    assert result.value + in_variances(problem) > 47.45 and 0.005 < result.stderr < 0.06
+    assert result.design.schedule["time"].min() < 1.1 and result.design.schedule["time"].max() < 175
+
+
+def test_the_exact_search_with_a_control_and_open_group_sizes(monkeypatch):
+    """In a linear mixed model it has nothing to gain on first order, and must not lose to its own noise."""
+    monkeypatch.setattr(Exact, "sampling", Sampling(subjects=256, searched=2, most_replicates=8))
+    guess = {"a": 1.0, "b": 2.0, "sd_a": 0.7}
+    model = pyoed.Model(lambda t, x, u, p: [p.b * u.feed], {"y": lambda u, p: p.a}, list(guess), ["feed"])
+    arguments = {
+        "experiments": [Experiment(repeats=range(1, 30), cost=2)],
+        "random": {"a": Random("sd_a", law="normal")},
+    }
+    problem = pyoed.Problem(
+        model, guess, {"y": pyoed.Sensor("y", 0.5)}, [0, 1, 2], 40, {"feed": pyoed.Control(0, 1)}, **arguments
+    )
+    first, exact = (
+        pyoed.optimize(problem, pyoed.Fisher("d", method=each), starts=1) for each in ("first-order", "exact")
+    )
+    assert problem.violations(exact) == [] and pyoed.score(problem, exact, "d") == pytest.approx(first.value, abs=0.02)
+    assert exact.value == pytest.approx(first.value, abs=5 * exact.stderr + 0.02)

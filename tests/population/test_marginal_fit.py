@@ -109,6 +109,7 @@ def test_censored_readings_and_a_covariate_against_dense_quadrature():
         pyoed.fit(problem, design, data.drop(columns="subject"))
 
 
+@pytest.mark.slow
 def test_a_posterior_mode_with_known_sizes_and_correlated_outputs():
     noise = np.array([[0.09, 0.06], [0.06, 0.16]])
     sensors = {"y": pyoed.Sensor(["y", lambda t, x, u, p: 2 * x.y], covariance=noise)}
@@ -141,6 +142,7 @@ def test_what_the_data_leave_open_is_said():
         assert pyoed.fit(problem, None, alike, time_limit=1e-6).status == "time_limit"
 
 
+@pytest.mark.slow
 def test_warfarin_from_a_poor_guess_with_occasions():
     random = {"CL": [Random("sd_CL"), Random(0.2, occasions=[30])], "V": Random("sd_V"), "ka": Random("sd_ka")}
     data = pyoed.simulate(truth := warfarin(random=random), readings(WARFARIN_TIMES), noise=True)
@@ -149,6 +151,7 @@ def test_warfarin_from_a_poor_guess_with_occasions():
     assert {"CL", "CL from t = 30", "eta CL", "eta CL from t = 0", "eta CL from t = 30"} <= set(found.subjects)
 
 
+@pytest.mark.slow
 def test_estimation_errors_are_those_of_the_fisher_matrix():
     guess = {"a": 1.0, "b": 2.0, "sd_a": 0.7, "sigma": 0.5}
     arguments = {"experiments": [Experiment(repeats=20)], "random": {"a": Random("sd_a", law="normal")}}

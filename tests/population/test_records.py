@@ -105,6 +105,7 @@ def test_every_kind_of_record(engine, lag):
     assert slopes == pytest.approx(np.subtract(expected(lag + 1e-5), expected(lag - 1e-5)) / 2e-5, abs=2e-3)
 
 
+@pytest.mark.slow
 def test_units_of_time_and_a_modelled_duration():
     problem = clinic([Dose("blood", 0, "dose", lambda u, p: 5 * p.lag)])
     data = table("ID t AMT RATE ADDL II DV weight\nA 0 20 -2 1 360 . 70\nA 390 6 0.1 . . . .\nA 420 . . . . 1 .")
@@ -122,6 +123,7 @@ def test_a_column_sets_the_control_of_the_models_own_dose():
         predicted(clinic(), data.drop(columns="dose"))
 
 
+@pytest.mark.slow
 def test_a_pilot_study_is_fitted(tmp_path):
     rng, rows = np.random.default_rng(0), []
     clearances = 0.15 * np.exp(0.3 * rng.normal(size=16))
