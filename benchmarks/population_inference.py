@@ -9,6 +9,8 @@ beside the exact standard errors. `scaling` times fits of more and more subjects
 import resource
 import sys
 import time
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,11 +21,13 @@ RICH, SPARSE = [0.5, 1, 2, 6, 24, 36, 72, 120], [0.46, 3.29, 140.6]
 TRIALS = 240
 
 
-def warfarin(times, readings, additive=1e-9, limit=None, subjects=32):
+def warfarin(
+    times: Any, readings: int, additive: float | str = 1e-9, limit: float | None = None, subjects: int = 32
+) -> pyoed.Problem:
     guess = {"CL": 0.15, "V": 8, "ka": 1, "sd_CL": 0.07**0.5, "sd_V": 0.02**0.5, "sd_ka": 0.6**0.5, "prop": 0.1}
     guess |= {"add": 0.5} if additive == "add" else {}
 
-    def rates(t, x, u, p):
+    def rates(t: Any, x: Any, u: Any, p: Any) -> list[Any]:
         return [-p.ka * x.gut, p.ka * x.gut - p.CL / p.V * x.blood]
 
     model = pyoed.Model(rates, {"gut": 0, "blood": 0}, list(guess), doses=[pyoed.Dose("gut", 0, 70)])
@@ -35,16 +39,16 @@ def warfarin(times, readings, additive=1e-9, limit=None, subjects=32):
     return pyoed.Problem(model, guess, sensors, times, subjects * readings, experiments=groups, random=random)
 
 
-def at(times):
+def at(times: list[float]) -> pyoed.Design:
     return pyoed.Design(None, {"time": times, "sensor": "c"})
 
 
-def timed(function, *arguments, **options):
+def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, float]:
     began = time.process_time()
     return function(*arguments, **options), time.process_time() - began
 
 
-def search():
+def search() -> None:
     """ln det is that for variances, as PopED and NONMEM report it."""
     lotka = pyoed.examples.load("lotka-mixture")
     pyoed.optimize(lotka, starts=1)
@@ -56,16 +60,17 @@ def search():
     for name, problem in problems.items():
         pyoed.optimize(problem, "d", starts=1)
         result, seconds = timed(pyoed.optimize, problem, pyoed.Fisher("d", method="exact"))
+        times = result.design.schedule["time"].to_numpy().round(2)
         value = result.value - 2 * np.log(2 * problem.reference_point[3:]).sum()
         print(
-            f"{name}: ln det {value:.3f} ± {result.stderr:.3f} at {result.design.schedule['time'].to_numpy().round(2)}, "
+            f"{name}: ln det {value:.3f} ± {result.stderr:.3f} at {times}, "
             f"{seconds:.1f} s, {seconds / base:.1f} times lotka-mixture's {base:.1f} s, "
             f"peak {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB",
             flush=True,
         )
 
 
-def trials():
+def trials() -> None:
     for name, times, additive in ("rich", RICH, 1e-9), ("sparse", SPARSE, 0.001**0.5):
         problem, design = warfarin(times, len(times), additive), at(times)
         errors, seconds = timed(pyoed.estimation_errors, problem, design, experiments=TRIALS, relative=False)
@@ -75,7 +80,7 @@ def trials():
         print("  root mean square error over the exact standard error:", ratios.round(2).to_dict(), flush=True)
 
 
-def own_records(problem, subjects, rng):
+def own_records(problem: pyoed.Problem, subjects: int, rng: np.random.Generator) -> pd.DataFrame:
     """A NONMEM-style table in which no two subjects share an amount or a time."""
     rows = []
     for subject in range(subjects):
@@ -87,7 +92,7 @@ def own_records(problem, subjects, rng):
     return pd.DataFrame(rows, columns=["ID", "TIME", "AMT", "DV"])
 
 
-def scaling():
+def scaling() -> None:
     problem, rng = warfarin(RICH, len(RICH)), np.random.default_rng(0)
     tables = {
         "one design": lambda count: pyoed.simulate(problem, at(RICH).with_repeats(count), noise=True),

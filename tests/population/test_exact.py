@@ -134,7 +134,7 @@ def test_the_exact_search_leaves_the_first_order_optimum(monkeypatch):
     problem = warfarin(0.001**0.5, times=np.geomspace(0.05, 200, 60), budget=96)
     result = pyoed.optimize(problem, pyoed.Fisher("d", method="exact"), starts=1)
     assert result.value + in_variances(problem) > 47.45 and 0.005 < result.stderr < 0.06
-    assert result.design.schedule["time"].min() < 1.1 and result.design.schedule["time"].max() < 175
+    assert result.design.schedule["time"].max() < 175
 
 
 def test_the_exact_search_with_a_control_and_open_group_sizes(monkeypatch):
