@@ -16,10 +16,10 @@ REMEDY = "Read each subject more often or at other times, add a group, or give s
 def confounding(matrix: Array, names: Sequence[str]) -> str:
     """In words, the sets of parameters that the projector on the null space links. Empty for a regular matrix."""
     scales = 1 / np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), 1))
-    spread, axes = np.linalg.eigh(matrix * np.outer(scales, scales))
-    null = axes[:, spread <= NULL * spread[-1]]
-    if not null.size:
+    spread = np.linalg.eigvalsh(scaled := matrix * scales * scales[:, None])
+    if spread[0] > NULL * spread[-1]:
         return ""
+    null = np.linalg.eigh(scaled)[1][:, spread <= NULL * spread[-1]]
     linked = np.abs(null @ null.T) > 1e-8
     labels = csgraph.connected_components(linked)[1]
     sets = [

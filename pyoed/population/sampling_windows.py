@@ -147,7 +147,7 @@ def _slips(problem: Problem, group: int, column: int, time: float) -> Array:
         ends for ends in problem.columns[column].sensor.windows if ends[0] - tolerance <= time <= ends[1] + tolerance
     ]
     margin, is_given = 1e-6 * setting.span + 2 * tolerance, doses <= time + tolerance
-    if getattr(problem.columns[column].sensor, "before_dose", False):
+    if problem.columns[column].sensor.before_dose:
         first, last = doses[doses < time - tolerance] + margin, doses[doses >= time - tolerance]
     else:
         first, last = doses[is_given], doses[~is_given] - margin

@@ -13,7 +13,7 @@ from pyoed.problem.control import Course
 from pyoed.problem.dose import is_periodic
 from pyoed.problem.rules.controls import ControlRules
 from pyoed.problem.setting import Setting
-from pyoed.problem.time_points import by_experiment
+from pyoed.problem.time_points import by_experiment, times_of
 from pyoed.problem.time_tolerance import is_distinct, time_tolerance
 
 if TYPE_CHECKING:
@@ -155,8 +155,8 @@ class Calendars:
     offsets: Sequence[int]  # of each experiment's values among the flat controls
 
     def timeline(self, time_points: Array) -> Timeline:
-        if time_points.ndim == 1 and len(self.calendars) == 1:
-            return self.calendars[0].timeline(time_points)
+        if len(self.calendars) == 1:
+            return self.calendars[0].timeline(times_of(time_points))
         lines, points = [], 0
         for number, rows in by_experiment(time_points) if len(time_points) else [(0, slice(0))]:
             line = self.calendars[number].timeline(time_points[rows, 1])
@@ -218,5 +218,5 @@ def _merged(grid: Array, times: Array, start: float) -> Array:
     """`grid` with those of `times` that it does not hold already, up to rounding."""
     if not len(times):
         return grid
-    times = np.unique(times[np.abs(grid[_nearest(grid, times)] - times) > time_tolerance(times, start)])
-    return np.union1d(grid, times[is_distinct(times, start)])
+    times = np.sort(times[np.abs(grid[_nearest(grid, times)] - times) > time_tolerance(times, start)])
+    return np.sort(np.concatenate([grid, times[is_distinct(times, start)]]))

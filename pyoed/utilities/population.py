@@ -16,6 +16,7 @@ from pyoed.population.first_order import FirstOrder
 from pyoed.population.information import Information, Matrices, groups_of
 from pyoed.population.methods import method_named
 from pyoed.probability.nodes import Nodes
+from pyoed.probability.prior import ContinuousPrior
 from pyoed.probability.random_numbers import generator
 from pyoed.problem.criteria import EIG, Criterion, Fisher, Inst, Tilt
 from pyoed.problem.problem import Layout
@@ -169,10 +170,8 @@ class PopulationUtility(Utility):
         )
         if not self.is_laplace:
             return estimate if self.problem.random else replace(estimate, diagnostics={})
-        if len(self.problem.ordered_prior.as_components()) > 1:
-            notes.append(
-                "Laplace's approximation leaves out what is learnt of which part of the mixture prior is true."
-            )
+        if isinstance(prior := self.problem.ordered_prior, ContinuousPrior) and len(prior.components) > 1:
+            notes.append("Laplace's approximation takes the mixture prior as one Gaussian, so it may be far off.")
         diagnostics = {"estimator": f"Laplace's approximation on the {self.method} Fisher matrix"}
         return Estimate(value, float(np.hypot(np.nanstd(values) / np.sqrt(draws), error)), diagnostics, notes)
 

@@ -110,6 +110,7 @@ def test_forecasts_at_a_guess_and_under_a_prior():
         assert pyoed.score(problem.replace(prior=prior), design, weighted) == pytest.approx(expected**2 @ [2, 0, 1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", [None, {"a": stats.norm(1, 0.5), "b": stats.norm(2, 0.5)}])
 def test_a_variance_is_searched_compared_and_followed_over_budgets(prior):
     groups = {"all": Experiment(repeats=range(1, 100), cost=1)}

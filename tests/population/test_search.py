@@ -46,7 +46,7 @@ def test_groups_that_share_their_times():
     assert result.value + in_variances(problem) == pytest.approx(40.5277, abs=5e-5) and not problem.violations(result)
 
 
-@pytest.mark.parametrize("kind", ["d", "a", "e"])
+@pytest.mark.parametrize("kind", ["d", *(pytest.param(kind, marks=pytest.mark.slow) for kind in "ae")])
 @pytest.mark.parametrize("shared", [False, True])
 def test_subjects_and_readings_share_one_budget(kind, shared):
     times, costs, choices = np.array([0, 1, 2.0]), {"cheap": 0.5, "dear": 2}, (range(2, 9), range(0, 40, 2))
@@ -78,7 +78,7 @@ def test_many_optional_groups_and_a_choice_among_them():
     assert list(chosen.design.experiments) == ["at 2.0"] and chosen.value == pytest.approx(result.value)
 
 
-@pytest.mark.parametrize("criterion", ["d", "eig"])
+@pytest.mark.parametrize("criterion", ["d", pytest.param("eig", marks=pytest.mark.slow)])
 def test_runs_that_are_alike_get_their_repeats_too(criterion):
     groups = {t: Experiment(times=[float(t)], repeats=range(1, 30)) for t in ("0", "2")}
     problem = line({"a": stats.norm(1, 3), "b": stats.norm(2, 3)}, budget=20, experiments=groups)
@@ -175,3 +175,16 @@ def test_singular_problems_name_their_parameters():
         pyoed.optimize(problem)
     with pytest.raises(InputError, match="rounds nothing"):
         pyoed.optimize(problem, "d", rounding="plain")
+
+
+def test_samples_count_as_a_smooth_prior():
+    smooth = Prior.lognormal({"a": 1, "b": 2}, sd=0.3)
+    problem, design = line(random={"a": Random(0.3)}).replace(prior=smooth), readings([0, 2], "y")
+    sampled = problem.replace(prior=Prior.from_samples(smooth.sample(4096)))
+    gains = [pyoed.information_gain(each, design).value for each in (problem, sampled)]
+    assert gains[1] == pytest.approx(gains[0], rel=0.02)
+    mixed = problem.replace(prior=Prior.mixture([smooth, Prior.lognormal({"a": 3, "b": 2}, sd=0.3)]))
+    with pytest.warns(pyoed.PyOEDWarning, match="as one Gaussian"):
+        pyoed.information_gain(mixed, design)
+    with pytest.raises(InputError, match="only 8 values"):
+        pyoed.optimize(problem.replace(prior=Prior.from_samples(smooth.sample(8))))
