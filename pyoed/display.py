@@ -72,6 +72,7 @@ def problem_rows(problem: Any) -> dict[str, str]:
         "times": _times(problem.times),
         "experiments": "\n".join([*choice, *_some(experiments)]),
         "constraints": "\n".join(_constraint(*pair) for pair in problem.constraints.items()),
+        "solver": problem.solver or "",
         "budget": f"{problem.budget:g}" + (f", at least {problem.min_spacing:g} apart" if problem.min_spacing else ""),
     }
 

@@ -10,11 +10,27 @@ os.environ.setdefault("PYOED_ENGINE", "embedded")  # tests of both engines ask f
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background jobs start with Ctrl-C ignored
 
 
-@pytest.fixture(params=["embedded", "julia"])
+def pytest_generate_tests(metafunc):
+    """A module that sets `SOLVERS` runs on those methods of DifferentialEquations.jl too, as further engines."""
+    if "engine" in metafunc.fixturenames and not any(
+        "engine" in mark.args[0] for mark in metafunc.definition.iter_markers("parametrize")
+    ):
+        metafunc.parametrize("engine", ["embedded", "julia", *getattr(metafunc.module, "SOLVERS", ())], indirect=True)
+
+
+@pytest.fixture
 def engine(request):
-    if request.param == "julia":
-        request.getfixturevalue("julia_ready")
+    if request.param != "embedded":
+        request.getfixturevalue("julia_ready" if request.param == "julia" else "solvers_ready")
     return request.param
+
+
+@pytest.fixture(scope="session")
+def solvers_ready(julia_ready):
+    from pyoed.engines.julia.environment import has_solvers, status
+
+    if not has_solvers(status()):
+        pytest.skip("Julia's project lacks DifferentialEquations.jl")
 
 
 @pytest.fixture(scope="session")

@@ -22,7 +22,7 @@ using SparseArrays: SparseMatrixCSC, nzrange, sparse
 using SpecialFunctions: erfc, erfcinv
 using Statistics: mean, quantile, std
 
-export Model, Dose, Event, Sensor, Control, Problem, Design, Mixture, Samples, HermiteNodes, SobolNodes
+export Model, ODEModel, Dose, Event, Sensor, Control, Problem, Design, Mixture, Samples, HermiteNodes, SobolNodes
 export EIG, Inst, Tilt, Linearised, AOptimal, DOptimal, EOptimal
 export optimize, round_design, score, simulate, information_gain
 export Objective, Result, InformationGain
@@ -38,7 +38,9 @@ include("engines/explicit.jl")
 include("engines/stiff.jl")
 include("engines/roots.jl")
 include("engines/stepping.jl")
+include("engines/library.jl")
 include("engines/trajectory.jl")
+include("engines/differences.jl")
 include("engines/propagation.jl")
 include("engines/density.jl")
 include("engines/charlier.jl")
@@ -55,6 +57,7 @@ include("engines/relaxed.jl")
 include("problem/checks.jl")
 include("problem/doses.jl")
 include("problem/model.jl")
+include("problem/joint.jl")
 include("problem/prior.jl")
 include("spec/lanewise.jl")
 include("spec/dosing.jl")
@@ -64,6 +67,7 @@ include("spec/roots.jl")
 include("spec/kernels.jl")
 include("spec/timeline.jl")
 include("spec/systems.jl")
+include("spec/routes.jl")
 include("problem/problem.jl")
 include("problem/design.jl")
 include("problem/criteria.jl")

@@ -8,7 +8,7 @@ module Bridge
 
 using SparseArrays: SparseMatrixCSC
 using ..PyOED: PyOED, Batch, Evaluator, Family, FisherKind, FisherSpec, Gradient, Kernel, Kernels
-using ..PyOED: Noise, NoiseRule, Phase, Program, Solver, StageSpec, System, TiltSpec, Timeline
+using ..PyOED: LibraryMethod, Noise, NoiseRule, Phase, Program, Route, Solver, StageSpec, System, TiltSpec, Timeline
 
 mutable struct Reader
     next::Ptr{Int64}
@@ -47,6 +47,22 @@ function places(reader::Reader, ::Val{N}, counted::Int = N + 1) where {N}
     return NTuple{N, Int32}[ntuple(i -> table[i, j] + Int32(i < counted), Val(N)) for j in axes(table, 2)]
 end
 
+"The packages of DifferentialEquations.jl that have been loaded, and the routes by the name of their method."
+const LIBRARIES = Module[]
+const ROUTES = Dict{String, Route}()
+
+function algorithm(name::String)
+    library = LIBRARIES[findfirst(each -> isdefined(each, Symbol(name)), LIBRARIES)]
+    return Base.invokelatest(getfield(library, Symbol(name)))
+end
+
+"Without a name, the lanes. The library takes over from them only while it keeps up a pace that will end in time."
+function route(name::String)
+    isempty(name) || return Route(; method = LibraryMethod(algorithm(name)))
+    names = isempty(LIBRARIES) ? () : ("Tsit5", "Rodas5P")
+    return Route(; fallbacks = LibraryMethod[LibraryMethod(algorithm(each), 0) for each in names])
+end
+
 function read_system(reader::Reader)
     addresses = borrowed(reader, Vector{Int})
     kernels = Kernels(ntuple(i -> Kernel(addresses[i]), Val(fieldcount(Kernels)))...)
@@ -59,7 +75,8 @@ function read_system(reader::Reader)
         places(reader, Val(2)),
         indices(reader, Vector{Int32}),
     )
-    return System(kernels, sizes, floors, counts..., solver)
+    name = text(reader)
+    return System(kernels, sizes, floors, counts..., solver, get!(() -> route(name), ROUTES, name))
 end
 
 function read_batch(reader::Reader, take = owned)
@@ -175,11 +192,12 @@ describe(error) = String(first(split(sprint(showerror, error), '\n')))
 
 """
 Separated by spaces: the address of `entry`, that of the function by which a thread tells the
-collector not to wait for it, and then names and versions.
+collector not to wait for it, and then names and versions. `libraries` are those that hold Tsit5 and Rodas5P, or none.
 """
-function greeting()
+function greeting(libraries::Vector{Module} = Module[])
+    copy!(LIBRARIES, libraries)
     addresses = Int[@cfunction(entry, Ptr{UInt8}, (Int64, Ptr{Int64})), cglobal(:jl_gc_safe_enter)]
-    packages = (PyOED, PyOED.JuMP, PyOED.Ipopt)
+    packages = Module[PyOED; PyOED.JuMP; PyOED.Ipopt; libraries]
     versions = ["$(nameof(each)).jl $(pkgversion(each))" for each in packages]
     return join([string.(addresses); "julia $VERSION"; versions], ' ')
 end

@@ -4,7 +4,9 @@ brief(value::Real) = round(value; sigdigits = 4)
 
 function Base.show(io::IO, model::Model)
     print(io, "Model with states $(listed(keys(model.states))); ")
-    return print(io, "parameters $(listed(model.parameters)); controls $(listed(model.controls))")
+    print(io, "parameters $(listed(model.parameters)); controls $(listed(model.controls))")
+    reason = model.origin === nothing ? "" : model.origin.obstacle
+    return isempty(reason) ? nothing : print(io, "; through solve, for its $reason")
 end
 
 function Base.show(io::IO, sensor::Sensor)

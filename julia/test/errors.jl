@@ -9,7 +9,7 @@ with_rate(rate; changes...) = Problem(
     changes...,
 )
 
-struct Joint end # like an MvNormal, it has no quantiles
+struct Unknown end # it has neither quantiles nor draws
 
 function with_parts(; parts...)
     model = Model(decay; states = (; x = 1), parameters = (:k,), controls = (:v,), parts...)
@@ -22,8 +22,8 @@ end
         "alpha must lie" => () -> Tilt(; alpha = 2),
         "must name :a, :b, but names :a, :c" => () -> linear(; prior = (a = 1, c = 2)),
         "For a table, use Samples" => () -> linear(; prior = (a = [1, 2], b = 2)),
-        "such as an MvNormal" => () -> linear(; prior = Joint()),
-        "The prior of a must" => () -> linear(; prior = (a = Joint(), b = 2)),
+        "such as an MvNormal" => () -> linear(; prior = Unknown()),
+        "The prior of a must" => () -> linear(; prior = (a = Unknown(), b = 2)),
         "Write DOptimal(), with" => () -> optimize(linear(), DOptimal; starts = 1),
         "Write EIG(), with" => () -> score(linear(), Design((;), []), EIG),
         "A criterion is" => () -> Objective(linear(), "tilt"),
@@ -90,4 +90,4 @@ end
 end
 
 @test Model(decay; states = (; x = 1), parameters = :k, controls = "v").parameters == (:k,)
-@test issetequal(keys(PyOED.USAGES), setdiff(names(PyOED), (:PyOED, :Result, :InformationGain)))
+@test issetequal(keys(PyOED.USAGES), setdiff(names(PyOED), (:PyOED, :ODEModel, :Result, :InformationGain)))

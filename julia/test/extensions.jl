@@ -1,11 +1,18 @@
-# ODEProblems and tables.
+# ODEProblems, solvers, joint priors and tables.
 
-if any(name -> Base.find_package(name) === nothing, ("OrdinaryDiffEqTsit5", "SciMLBase", "Tables"))
+const EXTRAS = ("Distributions", "OrdinaryDiffEqRosenbrock", "OrdinaryDiffEqTsit5", "SciMLBase", "Tables")
+
+if any(name -> Base.find_package(name) === nothing, EXTRAS)
     @info "The extensions are skipped: this project lacks their packages. Pkg.test has them."
 else
     import Tables
+    using Distributions: Dirichlet, MvLogNormal, MvNormal
+    using OrdinaryDiffEqRosenbrock: Rodas5P
     using OrdinaryDiffEqTsit5: Tsit5
-    using SciMLBase: CallbackSet, DiscreteCallback, ODEFunction, ODEProblem, solve
+    using SciMLBase: CallbackSet, ContinuousCallback, DiscreteCallback, ODEFunction, ODEProblem, solve, terminate!
+
+    include("solvers.jl")
+    include("through_solve.jl")
 
     hunted(x, (a, death, b, fishing), t) = [x[1] * (1 - a * x[2] - fishing), x[2] * (b * x[1] - death) + sin(t) / 10]
     hunted!(dx, x, p, t) = (dx .= hunted(x, p, t); nothing)
@@ -42,13 +49,8 @@ else
         @test_throws r"length 2, but .* name 1: .* give each name its place" built(line, [1.0, 2.0])
         @test_throws "p is a Dict" built(line, Dict(:k => 1.0))
         @test_throws "no entry :k" built(line, (; rate = 1.0))
-        @test_throws "mass matrix" built(ODEFunction(line; mass_matrix = [2.0;;]), 1.0)
         @test_throws "backward" Model(ODEProblem(line, 1.0, (1, 0), 9.0); states = [:x], parameters = [:k])
-        @test_throws "callback" built(line, 1.0; callback = DiscreteCallback(Returns(false), identity))
-        for (name, value) in pairs((alg = Tsit5(), adaptive = false, isoutofdomain = Returns(false), tsops = [0.5]))
-            @test_throws "keyword $name is not supported" built(line, 1.0; name => value)
-        end
-        @test_throws "tstops must be a number or a list" built(line, 1.0; tstops = (p, _) -> [p])
+        @test_throws "keyword tsops is not one of" built(line, 1.0; tsops = [0.5])
         @test_throws "dtmax must be above 0" built(line, 1.0; dtmax = 0)
         @test_throws "more than 1000000 steps" stated(built(line, 1.0; dtmax = 1.0e-9), (; k = 1), [1])
         @test_throws "steady state" stated(built(line, 1.0; dtmax = 0.1), (; k = -1), [1, Inf])
@@ -87,6 +89,26 @@ else
             @test only(simulate(problem, design)).value ≈ exact(0.5) rtol = 1.0e-7
             @test score(problem, design, DOptimal()) ≈ log(Forward.derivative(exact, 0.5)^2) atol = 1.0e-6
         end
+    end
+
+    @testset "joint priors" begin
+        covariance, times = [1.0 0.6; 0.6 0.5], [1.0, 2.5]
+        problem, design = linear(; prior = MvNormal([0.5, -1], covariance)), Design((;), [(t, :y) for t in times])
+        exact = logdet(I + covariance * linear_fisher(times)) / 2
+        @test score(problem, design, Linearised()) ≈ exact rtol = 1.0e-6
+        @test information_gain(problem, design).value ≈ exact atol = 0.02
+        skewed = linear(; prior = MvLogNormal([0.5, -1], covariance))
+        centred = log.(skewed.nodes) .- [0.5, -1]
+        @test centred * (skewed.masses .* centred') ≈ covariance rtol = 1.0e-8
+        shares = linear(; prior = Dirichlet([2.0, 6.0]))
+        @test shares.nodes * shares.masses ≈ [0.25, 0.75] atol = 0.03
+        @test_throws "has 3 entries" linear(; prior = Dirichlet(3, 1.0))
+    end
+
+    @testset "beside JuMP" begin
+        both = "using PyOED, PyOED.JuMP; ODEModel((t, x, u, p) -> (-p.k * x.y,); states = (; y = 1), parameters = :k)"
+        @test include_string(Module(), both) isa PyOED.Model
+        @test intersect(names(PyOED), names(PyOED.JuMP)) == [:Model]
     end
 
     @testset "schedules as tables" begin

@@ -7,6 +7,7 @@ from pyoed.engines.julia import environment, trial
 from pyoed.engines.selection import engine_name, objection
 from pyoed.errors import InputError
 from pyoed.numerics.threads import thread_count
+from pyoed.problem.solvers import SOLVERS
 from pyoed.version import __version__
 
 _PREFIXES = ("PYOED_", "PYTHON_JULIACALL_", "PYTHON_JULIAPKG_")
@@ -23,6 +24,7 @@ def report() -> str:
         ("  program", found.executable or "none"),
         ("  project", str(found.project or environment.project_folder())),
         ("  PyOED.jl", str(environment.package_folder())),
+        ("  solvers", ", ".join(SOLVERS) if environment.has_solvers(found) else f"none. {environment.SET_UP}"),
         ("  juliacall", environment.juliacall_version() or "not installed"),
         ("pyoed", f"{__version__} on Python {platform.python_version()}, {platform.system()} {platform.machine()}"),
         ("Cores", str(thread_count())),

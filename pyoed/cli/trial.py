@@ -1,15 +1,18 @@
 """The small problem on which set-up tries Julia, as a program. It fails unless the answer is right."""
 
+import math
 import sys
 
 import casadi as ca
 
-from pyoed.engines.julia import startup
+from pyoed.engines.julia import environment, startup
 from pyoed.errors import EngineError
+from pyoed.evaluate.trajectories import trajectories
 from pyoed.probability.prior import Prior
 from pyoed.problem.model import Model
 from pyoed.problem.problem import Problem
 from pyoed.problem.sensor import Sensor
+from pyoed.problem.solvers import EXPLICIT, STIFF
 from pyoed.search.optimize import optimize
 
 
@@ -30,6 +33,10 @@ def main() -> None:
     result = optimize(problem, "tilt", starts=1, engine="julia", progress=False)
     if (times := result.design.schedule["time"].tolist()) != [2]:
         raise EngineError(f"The best time to read a decay came out as {times}, not 2.")
+    for solver in (EXPLICIT, STIFF) if environment.has_solvers(environment.status()) else ():
+        level = trajectories(model, {"k": 0.5}, [2], solver=solver)["y"].item()
+        if not abs(level - math.exp(-1)) < 1e-5:
+            raise EngineError(f"DifferentialEquations.jl's {solver} gives {level:g} for exp(-1).")
     _solve_with_casadi()
 
 

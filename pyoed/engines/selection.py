@@ -1,4 +1,7 @@
-"""Choosing an engine. Nothing here starts one before it is asked for."""
+"""Choosing an engine. Nothing here starts one before it is asked for.
+
+The Julia engine with a method of DifferentialEquations.jl counts as a further engine, under that method's name.
+"""
 
 import os
 import warnings
@@ -8,8 +11,10 @@ from pyoed.engines.protocol import Engine
 from pyoed.errors import EngineError, InputError, PyOEDWarning
 from pyoed.messages import unknown
 from pyoed.numerics.threads import thread_count
+from pyoed.problem.solvers import PACKAGES, SOLVERS
 
 CHOICES = ("auto", "julia", "embedded")
+_LIBRARY = f"{PACKAGES[0]}.jl"
 
 _started: dict[str, Engine] = {}
 _broken: set[str] = set()  # engines that seemed ready but did not start
@@ -19,7 +24,7 @@ def _asked_for(engine: str) -> str:
     origin = "engine"
     if engine == "auto":
         engine, origin = os.environ.get("PYOED_ENGINE", "").strip().lower() or "auto", "PYOED_ENGINE"
-    if not isinstance(engine, str) or engine not in CHOICES:
+    if not isinstance(engine, str) or engine not in (*CHOICES, *SOLVERS):
         raise InputError(unknown(origin, engine, CHOICES))
     return engine
 
@@ -42,8 +47,13 @@ def objection() -> str | None:
     return None
 
 
-def get_engine(engine: str = "auto", long: bool = False) -> Engine:
-    """The engine, started. "julia" is set up first if need be; "auto" never uses the network."""
+def get_engine(engine: str = "auto", long: bool = False, solver: str | None = None) -> Engine:
+    """The engine, started. "julia" is set up first if need be; "auto" never uses the network.
+
+    A `solver` takes Julia, whatever `PYOED_ENGINE` says.
+    """
+    if solver is not None:
+        return _with_solver(engine, solver)
     name, automatic = engine_name(engine, long), _asked_for(engine) == "auto"
     if name not in _started:
         try:
@@ -55,6 +65,24 @@ def get_engine(engine: str = "auto", long: bool = False) -> Engine:
             warnings.warn(f"Using the embedded engine. {error}", PyOEDWarning, stacklevel=2)
             return get_engine("embedded")
     return _started[name]
+
+
+def _with_solver(engine: str, solver: str) -> Engine:
+    if engine != "auto" and _asked_for(engine) not in ("julia", solver):
+        raise InputError(
+            f"solver={solver!r} is a method of DifferentialEquations.jl, which engine={engine!r} cannot run. "
+            "Leave out one of the two."
+        )
+    if solver not in _started:
+        if engine == "auto" and not (found := environment.status()).ready:
+            raise EngineError(f"solver={solver!r} needs the Julia engine. {found.reason} Or leave solver out.")
+        _started.setdefault(solver, _start(solver, install=engine != "auto"))
+    return _started[solver]
+
+
+def has_library(engine: str) -> bool:
+    """Whether that engine has DifferentialEquations.jl at hand."""
+    return engine != "embedded" and _LIBRARY in get_engine(engine).versions()
 
 
 def installed_engine(name: str) -> Engine:
@@ -73,4 +101,11 @@ def _start(name: str, install: bool) -> Engine:
     from pyoed.engines.julia.setup import ensure_ready
 
     ensure_ready(may_install=install)
-    return JuliaEngine()
+    if name == "julia":
+        return JuliaEngine()
+    if not environment.has_solvers(environment.status()) or _LIBRARY not in JuliaEngine().versions():
+        raise EngineError(
+            f"solver={name!r} needs DifferentialEquations.jl, which this set-up of Julia lacks. "
+            "Run `pyoed setup` and restart Python, or leave solver out."
+        )
+    return JuliaEngine(name)

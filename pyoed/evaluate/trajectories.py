@@ -17,6 +17,7 @@ from pyoed.problem.design import Design
 from pyoed.problem.model import Model
 from pyoed.problem.sensor import Output
 from pyoed.problem.setting import Setting, last_time
+from pyoed.problem.solvers import as_solver
 from pyoed.problem.time_tolerance import is_at
 from pyoed.simulation.failure import failure
 from pyoed.size_limits import check_size
@@ -32,6 +33,7 @@ def trajectories(
     outputs: str | Sequence[str] | Mapping[str, Output] | None = None,
     rtol: float = 1e-6,
     engine: str = "auto",
+    solver: str | None = None,
 ) -> pd.DataFrame:
     """Simulate a model. The table has the columns `run` and `time`, and one for each output.
 
@@ -41,6 +43,7 @@ def trajectories(
         controls: a dict of constants, or a design or a result. Several values of one control hold on equal
             intervals up to the last finite time. A result keeps the intervals of the problem that it was found for.
         outputs: names, or a dict of names and functions `(t, x, u, p)`. By default the states.
+        solver: a method of DifferentialEquations.jl, as for a `Problem`.
 
     A run that fails is an error if it is the only one. Among others, it holds NaN from there on, with a warning.
     """
@@ -59,7 +62,7 @@ def trajectories(
     setting.check_started("One of the times", moments)
     flat, running, (distinct, place) = (
         setting.control_vector(values),
-        get_engine(engine),
+        get_engine(engine, solver=as_solver(solver)),
         np.unique(moments, False, True),
     )
     systems = Systems(setting, running, points[:: -(-len(points) // TYPICAL)].copy(), [flat], distinct)

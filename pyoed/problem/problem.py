@@ -37,6 +37,7 @@ from pyoed.problem.repeats import Settled
 from pyoed.problem.rules.schedule import ScheduleRules, check_shareable
 from pyoed.problem.sensor import Sensor, noise_of
 from pyoed.problem.setting import last_time
+from pyoed.problem.solvers import as_solver
 from pyoed.problem.statement import Statement
 from pyoed.problem.target import as_targets
 from pyoed.problem.time_points import experiments_of
@@ -69,6 +70,7 @@ class Problem(Statement, SentOnce):
         constraints: `Constraint`s by name, which every experiment keeps.
         random: by parameter, a `Random` effect or a list of them. Each run is then a subject of a population.
         shared_times: whether all groups of a population are read alike.
+        solver: a method of DifferentialEquations.jl, such as "Rodas5P", in the place of pyoed's own. It takes Julia.
     """
 
     def __init__(
@@ -92,6 +94,7 @@ class Problem(Statement, SentOnce):
         constraints: Mapping[str, Constraint] | None = None,
         random: Mapping[str, Random | Sequence[Random]] | None = None,
         shared_times: bool = False,
+        solver: str | None = None,
     ) -> None:
         if not isinstance(model, Model):
             raise InputTypeError(f"model must be a pyoed.Model, got {type(model).__name__}.")
@@ -130,7 +133,7 @@ class Problem(Statement, SentOnce):
             for experiment in experiment_set.experiments
         ]
         self.horizon = checks.as_number("The horizon", max(lasts), above=model.t0)
-        self.rtol = checks.as_tolerance(rtol)
+        self.rtol, self.solver = checks.as_tolerance(rtol), as_solver(solver)
         self.nodes = nodes
         self.noise_nodes = None if noise_nodes is None else checks.as_count("noise_nodes", noise_nodes)
         self.reference = reference

@@ -35,7 +35,8 @@ _WORDS = {
     Cause.GAVE_UP: (
         "The integrator gave up",
         "Its steps became too short or too many; the model itself may be sound. Look for a singularity or a very fast "
-        "oscillation, loosen rtol, narrow the prior, or shorten the horizon.",
+        "oscillation, loosen rtol, narrow the prior, or shorten the horizon. With solver=, a stiff model needs "
+        "'Rodas5P'.",
     ),
     Cause.CHATTER: (
         "A switch or an event chatters without end",

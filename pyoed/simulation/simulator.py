@@ -36,7 +36,7 @@ class Simulator:
 
     def __init__(self, problem: Problem, engine: str = "auto", rtol: float | None = None) -> None:
         self.problem = as_problem(problem).single()
-        self.engine = get_engine(engine)
+        self.engine = get_engine(engine, solver=self.problem.solver)
         self.rtol = rtol or problem.rtol
         self.systems = self.systems_for("sensors", noise=self.problem.noise)
 

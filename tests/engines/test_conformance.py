@@ -9,6 +9,7 @@ from scipy import optimize, special, stats
 import pyoed
 from pyoed import Fisher, Linearised, Sensor, Tilt
 
+SOLVERS = ("Tsit5", "Rodas5P")
 KEYS = {"inst": "inst", "tilt": "tilt", "linearised": "linearised", "a": "a_optimal"}
 FEEDS = np.array([0.9, 0.1, 0.6])
 CRITERIA = [

@@ -15,6 +15,7 @@ from pyoed.objectives.relaxation import even_weights, relaxed_program
 from pyoed.simulation.criterion import criterion_spec
 from pyoed.simulation.simulator import Simulator
 
+SOLVERS = ("Tsit5", "Rodas5P")
 FUNCTIONS = [
     *(np.exp, np.log, np.sqrt, np.sin, np.cos, np.tan, np.arcsin, np.arccos, np.arctan, np.sinh, np.cosh, np.tanh),
     *(np.arcsinh, np.arctanh, np.log1p, np.expm1, np.log10, np.log2, np.exp2, np.cbrt, np.square, np.reciprocal),
@@ -55,6 +56,11 @@ def test_error_follows_the_tolerance(engine):
         np.testing.assert_allclose(found, exact, rtol=5 * rtol)
 
 
+def skip_if_explicit(engine):
+    if engine == "Tsit5":
+        pytest.skip("an explicit method gives up on a stiff model, as test_solvers.py holds")
+
+
 def dosed(speed=1.0):
     def dynamics(t, x, u, p):
         return {"gut": -speed * p.ka * x.gut, "blood": speed * p.ka * x.gut - p.ke * x.blood + u.drip}
@@ -73,6 +79,8 @@ def dosed(speed=1.0):
 
 @pytest.mark.parametrize("speed", [1, 1e6], ids=["explicit", "stiff"])
 def test_doses_initial_values_and_switches(engine, speed):
+    if speed > 1:
+        skip_if_explicit(engine)
     problem, ka, ke = dosed(speed), 1.3 * speed, 0.5
     assert Simulator(problem, engine).systems.stiff == (speed > 1)
     t, design = problem.times, everything(problem, [0.8, 4, 1, 0.3, 0.9])
@@ -98,6 +106,7 @@ def test_doses_initial_values_and_switches(engine, speed):
 
 def test_stiff_gradients_match_those_of_the_slow_limit(engine):
     """With instant absorption, a dose into the gut is a dose into the blood."""
+    skip_if_explicit(engine)
     stiff = dosed(1e8).replace(times=[0.5, 1.5, 2.5, 3.5], horizon=4, rtol=1e-9)
     doses = [Dose("blood", [0, 2], "amount"), *stiff.model.doses[1:]]
     limit = stiff.replace(model=dosed().model.replace(doses=doses))
@@ -110,6 +119,7 @@ def test_stiff_gradients_match_those_of_the_slow_limit(engine):
 
 def test_lanes_that_turn_out_stiff(engine):
     """The reference is tame, so only the integrator can notice."""
+    skip_if_explicit(engine)
     simulator, feeds = Simulator(tank(), engine), np.array([0.9, 0.1, 0.6])
     nodes, times = np.array([[2, 1.0]] * 17 + [[2, 1e7]]), np.array([0.5, 2.5])
     exact = np.stack([tank_states(node, feeds, times) for node in nodes], axis=2)

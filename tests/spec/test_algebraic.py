@@ -15,6 +15,7 @@ from pyoed.problem.subjects import subjects_of
 from pyoed.simulation.simulator import Simulator
 from pyoed.simulation.targets import target_values
 
+SOLVERS = ("Rodas5P",)
 TIMES = [0, 0.5, 1, 1.7, 2, 2.6, 4]
 POINT = {"k": 0.7, "total": 2.0}
 FEEDS = np.array([0.9, 0.1, 0.6])

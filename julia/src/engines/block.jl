@@ -8,7 +8,7 @@ const HUGE = 1.0e30
 const INSIDE = 1.0e-11
 const LONGEST_TRAIL = 2^24 # rows, which take 2 GB
 
-@enum Record EXPLICIT_STEP STIFF_STEP JUMP READINGS STATUS
+@enum Record EXPLICIT_STEP STIFF_STEP LIBRARY_STEP JUMP READINGS STATUS
 
 "Records of what the lanes did. Each is some states, a row of times, and a row of steps that is 0 for the lanes that took no part."
 mutable struct Trail
@@ -112,6 +112,7 @@ mutable struct Block
     const watch::Rows # the seed of that kernel, and then its result
     const matrix::Rows
     const work::Rows
+    stepper::Any # a `Stepper` while a library's method integrates, else `nothing`
 end
 
 status_rows(system::System) = 2 + system.modes + 2 * length(system.sizes)
@@ -124,7 +125,7 @@ function Block(memory::Vector{Float64}, lane::Lane, trail::Trail, batch::Batch, 
     sizes = (1, m, count, status_rows(system), n, n, n, n + m, n, n, 3 + 2 * system.watched, system.solver.size, work)
     start = reserve_rows!(memory, sum(sizes))
     parts = map((before, own) -> start + (before - own), cumsum(sizes), sizes)
-    block = Block(system, n, m, batch.rtol, timeline.span, timeline.opening, keep, lane, trail, parts...)
+    block = Block(system, n, m, batch.rtol, timeline.span, timeline.opening, keep, lane, trail, parts..., nothing)
     for place in 1:LANES, j in 1:count
         setnumber!(block.p, parameters[j, min(first(lanes) + place - 1, last(lanes))], j, place)
     end
@@ -148,11 +149,12 @@ end
 end
 
 "The error that `rtol = 1` allows in state `i`, in the step from `x` to `new`, with a floor of at least `least`."
-@inline function allowance(b::Block, i::Int, least::Row)
+@inline allowance(b::Block, i::Int, least::Row) = larger(abs(b.x[i]), abs(b.new[i])) + error_floor(b, i, least)
+
+@inline function error_floor(b::Block, i::Int, least::Row)
     size, peak = b.sizes[i], b.peaks[i]
     faint = select(peak < FAINT * size, least + FAINT, least) * size
-    return larger(abs(b.x[i]), abs(b.new[i])) +
-        muladd(larger(size, 1.0e-6 * peak), @inbounds(b.system.floors[i]), faint)
+    return muladd(larger(size, 1.0e-6 * peak), @inbounds(b.system.floors[i]), faint)
 end
 
 "The sum of `shares` times element `i` of each of `rows`."

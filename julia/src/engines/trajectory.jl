@@ -107,7 +107,8 @@ function forward!(
             end
         end
         finish > start || continue
-        advance!(b, start, finish, start - restart, point, point - first(points))
+        stretch = (start, finish, start - restart, point, point - first(points))
+        b.stepper === nothing ? advance!(b, stretch...) : advance!(b, b.stepper::Stepper, stretch...)
         if point == first(points)
             # only the run to the first steady state takes time there
             lane.failed_at = select(entered & !alive(lane), -Inf, lane.failed_at)
@@ -157,6 +158,8 @@ function backward!(
                 any(moved) && explicit_adjoint!(b, time, h, top, moved)
             elseif kind == STIFF_STEP
                 any(moved) && stiff_adjoint!(b, time, select(moved, h, 1.0e-9 * b.span), top, moved)
+            elseif kind == LIBRARY_STEP
+                any(moved) && library_adjoint!(b, b.stepper::Stepper, time[1], h[1], top)
             elseif kind == JUMP
                 copy_rows!(b.q, top + n, 2 + b.system.modes)
                 run!(b.system.kernels.jump_adjoint, b, time, top, back, work)

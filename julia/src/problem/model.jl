@@ -2,9 +2,15 @@
 
 const MOST_STOPS = 1_000_000 # times at which `tstops` or `dtmax` end a step
 
+"A model's `ODEProblem`, in the extension's own type. `obstacle` is what in it the lanes cannot take, or empty."
+struct Origin
+    problem::Any
+    obstacle::String
+end
+
 """
     Model(dynamics; states, parameters, controls = (), doses = (), events = (), switches = (;),
-          t0 = 0, equilibrate = nothing, tstops = (), dtmax = Inf, rtol = 1e-6)
+          t0 = 0, equilibrate = nothing, tstops = (), dtmax = Inf, rtol = 1e-6, alg = nothing, threaded = true)
 
 The ODE `dx/dt = dynamics(t, x, u, p)`, which starts at `t0`.
 
@@ -22,7 +28,8 @@ call it at once, so it must not write to memory that its calls share.
   that it leaves out keep their first values.
 - `tstops`: times at which a step must end, such as the edges of a pulse that `dynamics` makes from `t`.
 - `dtmax`: the longest step from `t0` on, for brief changes at times that are not listed.
-- `rtol`: the default relative tolerance of a [`Problem`](@ref) with this model.
+- `rtol`, `alg`: the default relative tolerance and solver of a [`Problem`](@ref) with this model.
+- `threaded`: with `false`, one thread at a time calls the model.
 """
 struct Model
     dynamics::Function
@@ -37,7 +44,17 @@ struct Model
     tstops::Vector{Float64}
     dtmax::Float64
     rtol::Float64
+    alg::Any
+    lock::Union{ReentrantLock, Nothing} # unless it is threaded
+    origin::Union{Origin, Nothing}
 end
+
+"""
+    ODEModel
+
+Another name for [`Model`](@ref), for use beside JuMP, which exports a `Model` too.
+"""
+const ODEModel = Model
 
 function Model(dynamics::Function, states::NamedTuple, parameters, controls)
     return Model(dynamics; states, parameters, controls)
@@ -56,7 +73,12 @@ function Model(
     tstops = (),
     dtmax = Inf,
     rtol = 1.0e-6,
+    alg = nothing,
+    threaded = true,
+    origin = nothing,
 )
+    check_algorithm(alg)
+    check_type("threaded", threaded, Bool, "true or false")
     check_named("states", states, "level = 1")
     check_named("switches", switches, "full = (t, x, u, p) -> x.level - 1")
     equilibrate === nothing || check_named("equilibrate", equilibrate, "feed = 0")
@@ -81,7 +103,8 @@ function Model(
     end
     isequal(dtmax, Inf) || checked("dtmax", dtmax; above = 0)
     stepping = (filter(>(start), stop_times("tstops", tstops)), dtmax, checked("rtol", rtol; above = 0))
-    return Model(dynamics, states, unknowns, inputs, given, triggers, switches, start, equilibrate, stepping...)
+    solving = (stepping..., alg, threaded ? nothing : ReentrantLock(), origin)
+    return Model(dynamics, states, unknowns, inputs, given, triggers, switches, start, equilibrate, solving...)
 end
 
 "The finite ones among `times`, a number or a list of numbers."

@@ -2,7 +2,7 @@
 
 const MOST_NODES = 5000
 const EXACT_SAMPLES = 512 # a table of up to this many samples is used as the nodes as it is
-const JOINT_PRIORS = "For a table, use Samples; so too for draws from a joint distribution, such as an MvNormal."
+const JOINT_PRIORS = "For a table, use Samples. A joint distribution, such as an MvNormal, must be the whole prior."
 
 is_marginal(::Real) = true
 is_marginal(::Union{AbstractArray, Tuple, NamedTuple}) = false
@@ -54,11 +54,12 @@ struct Samples
     end
 end
 
-const Prior = Union{Mixture, Samples}
+const Prior = Union{Mixture, Samples, Joint}
 
 "The prior with its parameters in the order of `names`."
 reordered(prior::NamedTuple, names) = reordered(Mixture([prior]), names)
-reordered(_, names) = refuse("The prior must be a named tuple for $(listed(names)), or a Mixture. $JOINT_PRIORS")
+reordered(prior::Joint, names) = Joint(prior.distribution, names)
+reordered(other, names) = Joint(other, names)
 
 function reordered(prior::Mixture, names)
     foreach(part -> match_names("The prior", keys(part), names), prior.components)
@@ -189,4 +190,18 @@ function make_nodes(prior::Mixture, rule::HermiteNodes)
         end
     end
     return reduce(hcat, nodes), masses
+end
+
+function make_nodes(prior::Joint, ::Nothing)
+    has_transform(prior) || return make_nodes(prior, SobolNodes(JOINT_NODES))
+    return make_nodes(prior, dimension(prior) > 3 ? SobolNodes(128) : HermiteNodes((24, 6, 4)[dimension(prior)]))
+end
+
+function make_nodes(prior::Joint, rule::HermiteNodes)
+    has_transform(prior) || refuse("HermiteNodes need an MvNormal or an MvLogNormal. Use SobolNodes.")
+    check_count("The number of prior nodes", Float64(rule.order)^dimension(prior), MOST_NODES)
+    normals, shares = hermite_rule(rule.order)
+    places = stack(vec(collect(Iterators.product(fill(1:(rule.order), dimension(prior))...))))
+    cube = [erfc.(-normals[places] ./ sqrt(2)) ./ 2; zeros(1, size(places, 2))]
+    return transform(prior, cube), vec(prod(shares[places]; dims = 1))
 end

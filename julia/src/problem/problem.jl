@@ -4,11 +4,13 @@ const SLACK = 1.0e-9 # of the budget and the spacing, for floating-point grids
 
 """
     Problem(model; prior, sensors, times, budget, controls = (;), min_spacing = 0,
-            horizon = the last finite time, rtol = the model's, nodes = nothing, noise_nodes = 5)
+            horizon = the last finite time, rtol = the model's, nodes = nothing, noise_nodes = 5,
+            alg = the model's)
 
 A [`Model`](@ref), what is known of it, and what the experiment may do.
 
-- `prior`: a named tuple of distributions or numbers, a [`Mixture`](@ref) or [`Samples`](@ref).
+- `prior`: a named tuple of distributions or numbers, a [`Mixture`](@ref), [`Samples`](@ref), or a joint
+  distribution such as an `MvLogNormal`, whose entries are the model's parameters in order.
 - `sensors`, `controls`: named tuples of [`Sensor`](@ref)s and [`Control`](@ref)s.
 - `times`: the increasing candidate times for readings, from the model's `t0` on. `Inf` is the steady
   state that follows the horizon, with the controls held at their last values.
@@ -16,6 +18,7 @@ A [`Model`](@ref), what is known of it, and what the experiment may do.
 - `min_spacing`: the least gap between two distinct reading times. Sensors may share a time.
 - `nodes`: [`HermiteNodes`](@ref) or [`SobolNodes`](@ref); by default what suits the prior.
 - `noise_nodes`: the Gauss-Hermite nodes for each sensor's noise.
+- `alg`: a solver of DifferentialEquations.jl, such as `Rodas5P()`, in the place of PyOED's own, which are faster.
 """
 struct Problem
     model::Model
@@ -48,6 +51,7 @@ function Problem(
     rtol = model.rtol,
     nodes = nothing,
     noise_nodes = 5,
+    alg = model.alg,
 )
     check_named("sensors", sensors, "level = Sensor(:level; sigma = 0.1)")
     check_named("controls", controls, "feed = Control(0, 1)")
@@ -75,7 +79,7 @@ function Problem(
     nearby = centre .+ (0.1 .+ 0.2 .* rand(rng, length(centre))) .* sqrt.((points .- centre).^2 * masses)
     scattered = low .+ (0.3 .+ 0.4 .* rand(rng, length(low))) .* (flat(inputs, :high) - low)
     probe = Probe(scattered, nearby, false)
-    systems = make_systems(model, sensors, inputs, Float64(ending), grid, probe)
+    systems = routed_systems(model, alg, sensors, inputs, Float64(ending), grid, probe)
     return Problem(
         model,
         belief,
@@ -128,7 +132,12 @@ const FAILURES = Dict(
     SOUND => ("A sensor's output is not finite", NARROW),
     BLOWS_UP => ("The model blows up", NARROW),
     UNDEFINED => ("The model has no value", NARROW),
-    GAVE_UP => ("The integrator gave up", NARROW),
+    GAVE_UP => ("The integrator gave up", "If you chose alg, a stiff model needs one such as Rodas5P(). $NARROW"),
+    TERMINATED => ("A callback terminates the solve", "Let it run on to the last reading. $NARROW"),
+    INCONSISTENT => (
+        "The algebraic equations have no solution",
+        "Their index must be 1, and u0 a fair first guess. $NARROW",
+    ),
     CHATTER => (
         "A switch or an event chatters without end",
         "The state slides along a threshold, or events come ever faster. Smooth the switch with tanh, or give it two thresholds with an Event at each.",
@@ -193,7 +202,7 @@ function check_derivatives(problem::Problem, steps::Vector{Float64})
         wide, close = ((near[k, d, :] - near[k + 2, d, :]) / (2 * gaps[k]) for k in 1:2)
         doubt = 10 * abs.(wide - close) .+ 0.02 * maximum(abs, wide) .+ 1.0e-4 * maximum(abs, slopes[d, :])
         any(abs.(exact - wide) .> doubt) || continue
-        @warn "The derivatives of sensor $name disagree with its differences, so Tilt and the criteria on the Fisher matrix are wrong. If the rate jumps at an `if` on a state or a parameter, state that in the Model's `switches`."
+        @warn "The derivatives of sensor $name disagree with its differences, so Tilt and the criteria on the Fisher matrix are wrong. If the rate jumps at an `if` on a state or a parameter, state that in the Model's `switches`. A callback on a state must be a ContinuousCallback."
         break
     end
     return

@@ -146,7 +146,7 @@ end
 `counts` are those of x, u, p, the modes and the outputs.
 With more states than `sizes`, `jump` is a `TangentJump` and `output` a `Tangent`.
 """
-function System(jump, output, counts::NTuple{5, Int}, sizes::Vector{Float64}, floors::Vector{Float64})
+function System(jump, output, counts::NTuple{5, Int}, sizes::Vector{Float64}, floors::Vector{Float64}, route::Route)
     rate, (states, inputs, parameters, modes, outputs) = rate_of(jump), counts
     solver, copies = dense_solver(length(sizes), states), states ÷ length(sizes)
     eager(task, f, results) = Kernel(C_NULL, Wrapped(Lanewise(task, f, counts[1:4], results)))
@@ -166,5 +166,5 @@ function System(jump, output, counts::NTuple{5, Int}, sizes::Vector{Float64}, fl
         deferred(put_adjoint, output, states + inputs),
         deferred(put_curvature, rate, states + inputs),
     )
-    return System(kernels, sizes, floors, copies - 1, modes, 2 * modes, outputs, solver)
+    return System(kernels, sizes, floors, copies - 1, modes, 2 * modes, outputs, solver, route)
 end

@@ -39,6 +39,8 @@ function Named(f::F, model::Model, results = nothing; inputs = model.controls) w
     return Named{keys(model.states), inputs, model.parameters, results, F}(f)
 end
 
+names_in(::Named{X, U, P}) where {X, U, P} = X, U, P
+
 @inline labelled(::Val{Names}, values::Tuple) where {Names} = NamedTuple{Names}(head(values, Val(length(Names))))
 
 @inline function (named::Named{X, U, P, Results})(t, x, u, p) where {X, U, P, Results}

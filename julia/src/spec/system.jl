@@ -50,6 +50,30 @@ struct Solver
 end
 
 """
+An `algorithm` of DifferentialEquations.jl, with its `idle` steppers by their number of states.
+A lane may take `patience` steps before it is given up for its slow pace.
+"""
+struct LibraryMethod
+    algorithm::Any
+    patience::Float64
+    idle::Dict{Int, Vector{Any}}
+    lock::Threads.SpinLock
+end
+
+LibraryMethod(algorithm, patience = MOST_STEPS) = LibraryMethod(algorithm, patience, Dict(), Threads.SpinLock())
+
+"""
+Who integrates a system: the lanes, unless there is a library's `method`, or it is `solved` by the user's own `solve`.
+The explicit or the stiff one of the `fallbacks` takes over where the lanes give up. A `lock` keeps it to one thread.
+"""
+Base.@kwdef struct Route
+    method::Union{LibraryMethod, Nothing} = nothing
+    solved::Any = nothing
+    fallbacks::Vector{LibraryMethod} = LibraryMethod[]
+    lock::Union{ReentrantLock, Nothing} = nothing
+end
+
+"""
 A state starts at zero, and the first jump gives the initial values. A step may err in state `i`
 by `rtol * (abs(x[i]) + floors[i] * size)`, where the size is `sizes[i]`, or the lane's own if that is far less.
 The states of each of the `directions` follow those that `sizes` describes.
@@ -63,13 +87,26 @@ struct System
     watched::Int # margins and their slopes
     outputs::Int
     solver::Solver
+    route::Route
 end
+
+System(s::System, route::Route) = System(
+    s.kernels,
+    s.sizes,
+    s.floors,
+    s.directions,
+    s.modes,
+    s.watched,
+    s.outputs,
+    s.solver,
+    route,
+)
 
 "Why a system's jump is called."
 @enum Phase NO_JUMP START BEGIN TIMED SETTLE ROOT KNOT
 
 "Why a lane failed."
-@enum Cause SOUND BLOWS_UP UNDEFINED GAVE_UP CHATTER UNSTEADY
+@enum Cause SOUND BLOWS_UP UNDEFINED GAVE_UP CHATTER UNSTEADY TERMINATED INCONSISTENT
 
 """
 At each point, in this order: the controls change, the state jumps, readings are taken, and time

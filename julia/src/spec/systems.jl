@@ -86,12 +86,19 @@ function depleting(dynamics::Dynamics, path::Matrix{Float64}, times::Vector{Floa
     return Tuple(Remaining(i, 1.0e-13 * maximum(path[i, :])) for i in kept)
 end
 
+"How large each state gets on a `path` (states, times). One that stays at zero takes the largest size."
+function peak_sizes(path::Matrix{Float64})
+    found = vec(maximum(abs, path; dims = 2))
+    return replace(found, 0.0 => iszero(found) ? 1.0 : maximum(found))
+end
+
 """
 The calendar, the plain system and its weighted tangent. A rough integration at the probe finds how large
 the states get, so that no choice of units changes the steps.
 """
 function make_systems(
     model::Model,
+    route::Route,
     sensors::NamedTuple,
     controls::NamedTuple,
     horizon::Float64,
@@ -109,22 +116,21 @@ function make_systems(
     isempty(depletions) && check_functions(model, output, first_inputs, point)
     states, inputs, modes = length(model.states), size(timeline.control_index, 1), mode_count(dynamics)
     counts = (states, inputs, length(point), modes)
-    seen = System(Jump(dynamics), (_, x, _, _, _) -> x, (counts..., states), ones(states), fill(1.0e-6, states))
+    seen = System(Jump(dynamics), (_, x, _, _, _) -> x, (counts..., states), ones(states), fill(1.0e-6, states), route)
     readings, _ = propagate(Batch(seen, timeline, hcat(probe.point), 1.0e-4), probe.controls)
-    path = map(value -> isfinite(value) ? value : 0.0, readings[1, :, :])
+    path = map(finite_part, readings[1, :, :])
     if isempty(depletions)
         more = depleting(dynamics, path, min.(timeline.grid[timeline.readings], horizon), first_inputs, point)
-        isempty(more) || return make_systems(model, sensors, controls, horizon, times, probe, more)
+        isempty(more) || return make_systems(model, route, sensors, controls, horizon, times, probe, more)
     end
-    found = vec(maximum(abs, path; dims = 2))
-    sizes = replace(found, 0.0 => iszero(found) ? 1.0 : maximum(found))
+    sizes = peak_sizes(path)
     floors = [
         min(maximum(row), -minimum(row)) > 1.0e-3 * size ? SIGNED_FLOOR : DEEP_FLOOR
         for (row, size) in zip(eachrow(path), sizes)
     ]
     weighted = Tangent(output, map(sensor -> sensor.noise, Tuple(sensors)))
     doubled = (2 * states, inputs, 2 * length(point), modes, 2 * length(sensors))
-    plain = System(Jump(dynamics), output, (counts..., length(sensors)), sizes, floors)
-    tangent = System(TangentJump(dynamics), weighted, doubled, sizes, [floors; fill(SIGNED_FLOOR, states)])
+    plain = System(Jump(dynamics), output, (counts..., length(sensors)), sizes, floors, route)
+    tangent = System(TangentJump(dynamics), weighted, doubled, sizes, [floors; fill(SIGNED_FLOOR, states)], route)
     return calendar, plain, tangent
 end

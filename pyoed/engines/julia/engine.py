@@ -18,37 +18,43 @@ _MONITOR = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_double)
 
 
 class JuliaEngine:
-    name = "julia"
+    """PyOED.jl's lanes or, with a `solver`, that method of DifferentialEquations.jl, whose name it then bears."""
 
-    def __init__(self) -> None:
+    def __init__(self, solver: str = "") -> None:
+        self.name, self._solver = solver or "julia", solver
         self._bridge, self._versions = startup.start()
 
     def versions(self) -> dict[str, str]:
         return dict(self._versions)
 
     def propagate(self, batch: Batch, controls: Array) -> Propagation:
+        if self._solver:  # it takes one lane at a time, so none waits for another
+            return self._propagate(batch, controls)
         return in_order_of_work(lambda part: self._propagate(part, controls), batch)
 
     def _propagate(self, batch: Batch, controls: Array) -> Propagation:
         lanes = len(batch.parameters)
         readings, report = np.empty((len(batch.timeline.readings), batch.outputs, lanes)), np.empty((4, lanes))
         self._bridge.call(
-            Operation.PROPAGATE, [*marshal.batch_message(batch, False), floats(controls), readings, report]
+            Operation.PROPAGATE,
+            [*marshal.batch_message(batch, False, self._solver), floats(controls), readings, report],
         )
         return Propagation(readings, *report)
 
     def pullback(self, batch: Batch, controls: Array, cotangent: Array) -> Array:
         shape = (len(batch.timeline.readings), batch.outputs, len(batch.parameters))
         seeds, gradient = floats(np.broadcast_to(cotangent, shape)), np.empty(len(controls))
-        self._bridge.call(Operation.PULLBACK, [*marshal.batch_message(batch, True), floats(controls), seeds, gradient])
+        self._bridge.call(
+            Operation.PULLBACK, [*marshal.batch_message(batch, True, self._solver), floats(controls), seeds, gradient]
+        )
         return gradient
 
     def evaluator(self, spec: CriterionSpec) -> Evaluator:
         handle = Handle()
         if isinstance(spec, FisherSpec):
-            self._bridge.call(Operation.FISHER_EVALUATOR, [handle, *marshal.fisher_message(spec)])
+            self._bridge.call(Operation.FISHER_EVALUATOR, [handle, *marshal.fisher_message(spec, self._solver)])
         else:
-            self._bridge.call(Operation.STAGE_EVALUATOR, [handle, *marshal.stage_message(spec)])
+            self._bridge.call(Operation.STAGE_EVALUATOR, [handle, *marshal.stage_message(spec, self._solver)])
         return JuliaEvaluator(self._bridge, handle)
 
 

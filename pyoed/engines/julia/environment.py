@@ -10,6 +10,8 @@ from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from pyoed.problem.solvers import PACKAGES
+
 REQUIREMENTS = Path(__file__).parents[2] / "juliapkg.json"
 SET_UP = "Run `pyoed setup`."
 _PROJECTS = ("JuliaProject.toml", "Project.toml")  # both in the order in which Julia 1.10 looks for them
@@ -116,6 +118,12 @@ def status() -> Status:
     if fault:
         return Status(False, f"The Julia project {project} {fault}. {SET_UP}", executable, project)
     return Status(True, f"PyOED.jl is set up in {project}.", executable, project)
+
+
+def has_solvers(found: Status) -> bool:
+    """Whether a project that is ready holds DifferentialEquations.jl's methods too. An older set-up lacks them."""
+    lists = [_first(found.project, _PROJECTS), manifest_of(found.project)] if found.ready and found.project else [None]
+    return all(path and set(PACKAGES) <= set(_toml(path).get("deps", ())) for path in lists)
 
 
 def _resolved_executable(project: Path) -> str | None:

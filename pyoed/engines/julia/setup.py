@@ -24,6 +24,11 @@ def setup() -> None:
         _install(found._replace(reason=f"PyOED.jl does not load: {failure}."), repair=True)
     elif not found.ready:
         _install(found, repair=False)
+    elif not environment.has_solvers(found):
+        try:
+            _install(found._replace(reason="DifferentialEquations.jl is missing."), repair=True)
+        except EngineError as error:
+            say(f"{str(error).replace(f' {_MEANWHILE}', '')} Julia works without it, except for solver=.")
     _prove(environment.status())
     say("Julia is ready. From now on engine='auto' takes it for work that is long enough to pay for its start.")
 
