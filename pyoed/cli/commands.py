@@ -14,6 +14,7 @@ from pyoed.cli.design_flags import add_check_flags, add_flags
 from pyoed.cli.doctor import report
 from pyoed.engines.julia.setup import setup
 from pyoed.engines.selection import CHOICES
+from pyoed.engines.workload import engine_for_command
 from pyoed.reproduce import reproduce
 
 _DEMO_EXPERIMENTS = 300
@@ -91,7 +92,8 @@ def _check(options: argparse.Namespace) -> None:
 
 
 def _reproduce(options: argparse.Namespace) -> None:
-    reproduce(options.out, quick=options.quick, seed=options.seed, engine=options.engine)
+    engine = options.engine if options.quick else engine_for_command(options.engine)
+    reproduce(options.out, quick=options.quick, seed=options.seed, engine=engine)
     print(f"The tables and figures are in {options.out}")
 
 

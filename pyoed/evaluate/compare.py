@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pyoed.checks import as_mapping
-from pyoed.engines.selection import get_engine
+from pyoed.engines.workload import GAIN, engine_for_work, engine_of
 from pyoed.errors import PyOEDWarning
 from pyoed.evaluate.even import even_design
 from pyoed.evaluate.gain import gain_until
@@ -60,6 +60,8 @@ def compare(
     asked = [criteria] if isinstance(criteria, str | Criterion | Utility) else criteria
     chosen = [as_goal(criterion) for criterion in asked or _ALL]
     chosen = [criterion for criterion in chosen if asked is not None or _has_meaning(problem, criterion)]
+    if any(isinstance(criterion, EIG) for criterion in chosen):
+        engine = engine_for_work(engine, problem, GAIN.times(len(named)), time_limit)
     blank, scored = dict[str, Any](), dict[str, Criterion | Utility]()
     for criterion in chosen:
         if isinstance(criterion, EIG):
@@ -85,7 +87,7 @@ def compare(
                     deadline.check()
                     if isinstance(criterion, RiskUtility):
                         own, share = as_problem(problem, design), deadline.share(min(2 / len(named) / len(scored), 1))
-                        utility = utility_for(criterion, Context(own, get_engine(engine).name, seed, None, share))
+                        utility = utility_for(criterion, Context(own, engine_of(engine, own), seed, None, share))
                         found = utility.estimate(own.layout(design))
                         rows[name] |= {column: found.value, f"{column}_stderr": found.stderr}
                         notes += [f"For {name!r}: {note}" for note in found.warnings]

@@ -7,6 +7,7 @@ from math import nan
 from typing import Literal
 
 from pyoed.checks import as_count, as_number
+from pyoed.engines.workload import GAIN, engine_for_work
 from pyoed.errors import InputError, PyOEDWarning
 from pyoed.messages import unknown
 from pyoed.numerics.deadline import Deadline, limited
@@ -58,6 +59,7 @@ def information_gain(
         time_limit: in seconds. It and Ctrl-C give the best estimate so far, with a warning and that `status`.
     """
     with limited(time_limit) as deadline:
+        engine = engine_for_work(engine, as_problem(problem), GAIN, time_limit)
         gain = gain_until(deadline, problem, design, seed, precision, engine, executor, method, outer, inner, progress)
     for note in gain.cautions:
         warnings.warn(note, PyOEDWarning, stacklevel=2)

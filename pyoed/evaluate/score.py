@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from pyoed.arrays import Array
 from pyoed.engines.protocol import Gradient
-from pyoed.engines.selection import get_engine, installed_engine
+from pyoed.engines.selection import installed_engine
+from pyoed.engines.workload import engine_of
 from pyoed.errors import InputError, PyOEDWarning
 from pyoed.evaluate.gain import information_gain
 from pyoed.problem.criteria import EIG, Criterion, Fisher, Linearised, as_criterion
@@ -45,7 +46,7 @@ def score(
     else:
         layout = (problem := as_problem(problem, design)).layout(design)
     if isinstance(chosen, Utility) or problem.is_population:
-        estimate = utility_for(chosen, Context(problem, get_engine(engine).name)).estimate(layout)
+        estimate = utility_for(chosen, Context(problem, engine_of(engine, problem))).estimate(layout)
         _warn(list(estimate.warnings))
         return estimate.value
     if isinstance(chosen, EIG):

@@ -12,6 +12,7 @@ from scipy import special
 
 from pyoed.arrays import Array
 from pyoed.checks import as_count, as_number
+from pyoed.engines.workload import LOCAL_FIT, engine_for_work
 from pyoed.errors import InputError, PyOEDWarning
 from pyoed.evaluate.fisher import FisherMatrix
 from pyoed.formats.measurements import read_measurements
@@ -132,6 +133,7 @@ def fit(
     if not isinstance(method, str) or method not in _METHODS:
         raise InputError(unknown("method", method, _METHODS))
     starts, rng = as_count("starts", starts), generator(seed)
+    engine = engine_for_work(engine, as_problem(problem), LOCAL_FIT.times(starts), time_limit)
     problem = as_problem(problem, design)
     if problem.is_population:
         with limited(time_limit) as deadline, single_threaded_blas(), plain_failures():

@@ -12,6 +12,7 @@ import pandas as pd
 
 from pyoed.arrays import Array, Indices, Mask
 from pyoed.checks import as_count
+from pyoed.engines.workload import LOCAL_FIT, engine_for_work
 from pyoed.errors import InputError, PyOEDWarning
 from pyoed.inference.space import Space
 from pyoed.numerics.deadline import Deadline, Stopped, limited
@@ -117,6 +118,7 @@ def estimation_errors(
     if not layout.weights.any():
         raise InputError("The design takes no readings, so there is nothing to fit. Give it a schedule.")
     check_size("prior samples", count, "Simulate fewer experiments.")
+    engine = engine_for_work(engine, problem, LOCAL_FIT.times(count), time_limit)
     simulator = Simulator(subjects_of(problem).typical if problem.is_population else problem, engine)
     readings = Readings(simulator, layout)
     check_size("stored readings", count * len(readings.columns), "Simulate fewer experiments.")

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from pyoed.checks import as_count
+from pyoed.engines.workload import POSTERIOR, engine_for_work
 from pyoed.errors import InputError, PyOEDWarning
 from pyoed.formats.measurements import read_measurements
 from pyoed.inference.from_start import STARTS, Sampling, from_start
@@ -96,6 +97,7 @@ def update(
     if not isinstance(start, STARTS):
         start, options = None, options | {"start": start}
     with limited(time_limit) as deadline, single_threaded_blas(), plain_failures():
+        engine = engine_for_work(engine, problem, POSTERIOR, time_limit)
         how = Sampling(count, rng, deadline, as_executor(executor), progress)
         prior = None if problem.has_rivals else problem.ordered_prior
         if start is None and isinstance(prior, Posterior) and prior.origin and prior.origin.start is not None:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pyoed.checks import SLACK, as_vector
-from pyoed.engines.selection import get_engine
+from pyoed.engines.workload import engine_for
 from pyoed.errors import InputError, PyOEDWarning
 from pyoed.numerics.deadline import limited
 from pyoed.numerics.executors import as_executor
@@ -60,7 +60,8 @@ def budget_curve(
     if not levels:
         raise InputError("budgets is empty. Give at least one, or leave it out.")
     variants = [problem.replace(budget=budget) for budget in levels]
-    results, pool, engine = list[Result](), as_executor(executor), get_engine(engine).name
+    results, pool = list[Result](), as_executor(executor)
+    engine = engine_for(engine, problem, EIG(), starts, time_limit, len(variants))
     with limited(time_limit) as deadline, progress_bar("Budgets", len(variants), progress) as bar:
         for done, variant in enumerate(variants):
             share = deadline.share(levels[done] / sum(levels[done:]))

@@ -13,7 +13,7 @@ import pandas as pd
 
 from pyoed.arrays import Mask
 from pyoed.checks import as_names
-from pyoed.engines.selection import get_engine
+from pyoed.engines.workload import engine_for
 from pyoed.errors import InputError, PyOEDWarning
 from pyoed.evaluate.even import even_design
 from pyoed.evaluate.score import score
@@ -57,7 +57,8 @@ def rank(
         time_limit: in seconds, shared by the searches. The limit or Ctrl-C gives the rows so far, with a warning.
     """
     problem, goal = as_problem(problem), as_goal(criterion)
-    names, pool, engine = _names(problem, by, among), as_executor(executor), get_engine(engine).name
+    names, pool = _names(problem, by, among), as_executor(executor)
+    engine = engine_for(engine, problem, goal, starts, time_limit, len(names))
     is_maximised = utility_for(goal, Context(problem, engine, seed)).maximise
     results, rows, errors = dict[str, Result](), list[tuple[Any, ...]](), list[InputError]()
     with limited(time_limit) as deadline, progress_bar("Ranking", len(names), progress) as bar:

@@ -12,6 +12,7 @@ import numpy as np
 
 from pyoed.checks import SLACK
 from pyoed.engines.selection import get_engine
+from pyoed.engines.workload import engine_for
 from pyoed.errors import InputError, PyOEDWarning, SimulationError, UnreachableError
 from pyoed.numerics.deadline import Deadline, limited
 from pyoed.numerics.executors import as_executor
@@ -89,7 +90,8 @@ def smallest(
     problem = as_problem(problem)
     requirements = Requirements(problem, {"sd": sd, "rse": rse, "power": power}, level, method)
     with limited(time_limit) as deadline:
-        context = Context(problem, get_engine(engine).name, seed, as_executor(executor), deadline, starts)
+        engine = engine_for(engine, problem, None, starts, time_limit)
+        context = Context(problem, engine, seed, as_executor(executor), deadline, starts)
         if design is None:
             best = _cheapest_design(context, requirements)
         else:

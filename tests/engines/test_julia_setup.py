@@ -10,6 +10,7 @@ import tomllib
 import urllib.error
 import urllib.request
 from concurrent.futures import ProcessPoolExecutor
+from types import SimpleNamespace
 
 import pytest
 from distributed import Client, LocalCluster
@@ -278,3 +279,23 @@ def test_long_work_is_told_from_the_arguments():
     assert workload.is_long(problem, pyoed.Tilt(), 200, None)
     assert not workload.is_long(problem, pyoed.Tilt(), 200, 5)
     assert not workload.is_long(problem, pyoed.Linearised(), 200, None)
+
+
+def test_posteriors_of_large_models_and_commands_are_long_work(monkeypatch):
+    def chain(count):
+        names = [f"k{i}" for i in range(count)]
+        model = pyoed.Model(lambda t, x, u, p: [-k * y for k, y in zip(p, x, strict=True)], states(count), names)
+        return pyoed.Problem(model, dict.fromkeys(names, 1), {"y": pyoed.Sensor("y0", 1)}, [1], 1)
+
+    def states(count):
+        return {f"y{i}": 1 for i in range(count)}
+
+    def stand_in(engine, long=False):
+        return SimpleNamespace(name=engine if engine != "auto" else "julia" if long else "embedded")
+
+    monkeypatch.setattr(workload, "get_engine", stand_in)
+    assert workload.engine_for_work("auto", chain(10), workload.POSTERIOR, None) == "julia"
+    assert workload.engine_for_work("auto", chain(10), workload.POSTERIOR, 5) == "embedded"
+    assert workload.engine_for_work("auto", chain(2), workload.POSTERIOR, None) == "embedded"
+    assert workload.engine_for_work("embedded", chain(10), workload.POSTERIOR, None) == "embedded"
+    assert [workload.engine_for_command("auto", limit) for limit in (None, 600, 5)] == ["julia", "julia", "auto"]
