@@ -25,6 +25,7 @@ from pyoed.problem.criteria import EIG, Criterion
 from pyoed.problem.design import Design
 from pyoed.problem.problem import Problem, as_problem
 from pyoed.problem.result import Result
+from pyoed.problem.solvers import SOLVERS
 from pyoed.problem.subjects import lanes_of
 from pyoed.progress import progress_bar
 from pyoed.search.constraints.chance import ChanceConstraints
@@ -33,6 +34,7 @@ from pyoed.search.multistart import Multistart, Outcome
 from pyoed.search.starts import given_starts
 from pyoed.simulation.criterion import explained_overflow
 from pyoed.simulation.simulator import Simulator
+from pyoed.simulation.verification import verify
 from pyoed.utilities.base import Context, Utility
 from pyoed.utilities.selection import as_goal, name_of, utility_for
 from pyoed.utilities.variance import Variance
@@ -120,6 +122,8 @@ def _search(
         winner, estimate = outcome.winner, outcome.estimate
         layout = as_layout(problem, winner.controls, winner.schedule)
         notes += [*more, *utility.review(layout, estimate), *estimate.warnings]
+        checked, more = ({}, []) if context.deadline.stopped else verify(problem, layout, context.engine)
+        notes += more
         if problem.has_open_repeats:
             problem = problem.with_repeats(utility.repeats(layout), pooled=False)
     for text in notes:
@@ -133,7 +137,7 @@ def _search(
         relaxed=design if winner.relaxed is None else problem.design(*winner.relaxed),
         value=estimate.value,
         status=outcome.status,
-        engine=engine.name,
+        engine="julia" if engine.name in SOLVERS else engine.name,
         criterion=name_of(goal),
         seed=context.seed,
         stderr=estimate.stderr,
@@ -141,6 +145,8 @@ def _search(
         diagnostics={
             **estimate.diagnostics,
             **outcome.diagnostics,
+            **checked,
+            **({"solver": problem.solver} if problem.solver else {}),
             **_shares(constraints, winner.controls, weights),
             "warnings": "\n".join(notes),
             "stiff": Simulator(lanes_of(problem.first), engine.name).systems.stiff,
