@@ -14,6 +14,7 @@ from benchmarks import (
     quality,
     rugged,
     scaling,
+    solvers,
     speed,
     startup,
     stopping,
@@ -28,6 +29,7 @@ from pyoed.numerics.threads import thread_count
 SECTIONS = {
     "gradients": speed.gradients,
     "solves": speed.solves,
+    "solvers": solvers.designs,
     "startup": startup.rows,
     "scaling": scaling.rows,
     "forcing": forcing.growth,
