@@ -13,6 +13,7 @@ from pyoed.cli.folder import PROTOCOLS, REPORT, RESULT, PlanFolder
 from pyoed.cli.petab_source import PEtab
 from pyoed.cli.script_source import Script
 from pyoed.cli.source import Source, gathered, is_script
+from pyoed.engines.workload import engine_for_command
 from pyoed.errors import InputError, UnreachableError
 from pyoed.evaluate.even import even_design
 from pyoed.formats.parts import rejoined, split
@@ -50,6 +51,7 @@ def design(options: argparse.Namespace) -> None:
             _check_flags(source, options)
             _check_folder(source, folder)
             folder.claim()
+            options.engine = engine_for_command(options.engine, options.time_limit)
             share = _BEFORE_EXPLORING if options.explore or options.precision else _POSTERIOR_SHARE
             if source.learn(max(share * clock.remaining, _HURRIED_SEARCH), folder):
                 _hurry(clock)
