@@ -33,7 +33,7 @@ def assert_near(table, expected, share=0.02):
     assert (table["stderr"] <= 0.08 * table["sd_after"]).all()
 
 
-@pytest.mark.parametrize("sigma", [30, 0.5, 0.03, 1e-5])
+@pytest.mark.parametrize("sigma", [30, 0.5, pytest.param(0.03, marks=pytest.mark.slow), 1e-5])
 def test_a_linear_model_at_any_noise(sigma, engine):
     problem, matrix = linear(3, sigma, target={"sum": lambda p: p.p0 + p.p1})
     table, rows = forecast(problem, everything(problem), engine=engine), np.vstack([np.eye(3), [1, 1, 0]])
@@ -71,6 +71,7 @@ def test_a_light_component_that_no_reading_can_rule_out():
     assert_near(forecast(static(lambda p: p.k**2, prior, 1e-4), ONCE), np.sqrt(4 * 0.99 * 0.01 * 1.01), 0.005)
 
 
+@pytest.mark.slow
 def test_sharp_noise_with_heavy_tails():
     assert_near(forecast(static(lambda p: p.k, {"k": stats.norm()}, 1e-3, noise=pyoed.StudentT(5)), ONCE), 1e-3, 0.05)
 
@@ -84,6 +85,7 @@ def test_a_thin_curved_ridge():
     assert_near(table, [grid_sd(a, masses, likelihood), grid_sd(a**2, masses, likelihood)], 0.04)
 
 
+@pytest.mark.slow
 def test_many_modes_are_seen_or_warned_of():
     problem = static(lambda p: np.sin(30 * p.k), Prior.normal({"k": 0}, sd=1), 1e-4)
     with warnings.catch_warnings(record=True) as caught:
@@ -128,6 +130,7 @@ def test_a_table_of_samples_stands_for_its_distribution(rows, sigma):
     assert list(table["sd_now"]) == pytest.approx(list(samples.std(ddof=0)))
 
 
+@pytest.mark.slow
 def test_a_second_round_after_an_update():
     problem, matrix = linear(2, 0.05)
     data = pyoed.simulate(problem, design := everything(problem), {"p0": 1, "p1": 0.5})

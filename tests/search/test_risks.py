@@ -62,6 +62,7 @@ def test_one_reading_determines_a_prediction_but_no_parameter():
         assert pyoed.optimize(problem, Variance(weights={"p0": 1})).value == np.inf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigma", [1.0, 1e-3])
 def test_the_decision_design_is_the_best_of_all(sigma, engine):
     problem, matrix = linear(2, sigma, budget=2)
@@ -83,6 +84,7 @@ def test_sharp_readings_of_a_nuisance_are_worth_nothing():
     )
 
 
+@pytest.mark.slow
 def test_three_options_with_steps_against_a_grid():
     model = pyoed.Model(lambda t, x, u, p: [p.k], {"x": 0}, ["k"])
     problem = pyoed.Problem(model, Prior.uniform({"k": (0, 1)}), {"y": Sensor("x", noise="poisson")}, [5, 10], 1)
@@ -145,6 +147,7 @@ def test_a_design_that_tells_distant_modes_apart():
     assert list(pyoed.optimize(problem, "variance").design.schedule["time"]) == [1.5]
 
 
+@pytest.mark.slow
 def test_a_budget_curve_falls_and_is_drawn():
     problem, _ = linear(2, 1.0)
     table = pyoed.budget_curve(problem, [1, 3], criterion="variance", starts=1)
