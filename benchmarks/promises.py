@@ -30,6 +30,7 @@ from pyoed.simulation.simulator import Simulator
 
 _EXAMPLES = Path(__file__).parent.parent / "examples"
 _TARGETS = {"Boehm_JProteomeRes2014": "nucpApA@240", "Bruno_JExpBot2016": "kb1", "Perelson_Science1996": "delta"}
+_MEDIANS = {"sd_task0_model0_perelson1_V": 0.1}  # its nominal value, a noise of 1e5 decades, overflows
 _SPREAD = 0.25  # of the logarithms of a published problem's parameters, about their nominal values
 
 
@@ -44,7 +45,9 @@ def paper_case(name: str, prediction: Any) -> pyoed.Problem:
 def published(folder: Path, name: str) -> pyoed.Problem:
     """Eight more readings of the old assays."""
     study = pyoed.read_petab(folder / name / f"{name}.yaml")
-    prior = pyoed.Prior.lognormal(dict(study.nominal), sd=_SPREAD)
+    prior = pyoed.Prior.lognormal(
+        {key: _MEDIANS.get(key, value) for key, value in dict(study.nominal).items()}, sd=_SPREAD
+    )
     return study.plan(prior, 8, target={"prediction": _TARGETS[name]})
 
 
