@@ -29,7 +29,9 @@ def test_the_repeats_of_a_design_count_everywhere(experiments, tmp_path):
     assert len(data) == 10
     if experiments:
         with pytest.warns(pyoed.PyOEDWarning, match="breaks the budget"):
-            assert len(pd.read_csv(pyoed.write_protocol(problem, design, tmp_path / "plan.csv"))) == 10
+            assert (
+                pd.read_csv(pyoed.write_protocol(problem, design, tmp_path / "plan.csv"))["action"] == "read"
+            ).sum() == 10
 
 
 def test_a_group_without_runs_counts_for_nothing():
