@@ -30,7 +30,8 @@ class Tuning:
     rough: Integration = Integration(nodes=8, starts=2, refinements=1)
     fine: Integration = Integration(starts=2, optimiser=LevenbergMarquardt(1e-4, 40, hopeless=10))
     nodes: tuple[int, ...] = (32, 128, 512)  # near the optimum, until the estimate is precise
-    precise: float = 0.03  # its Monte Carlo error, in standard errors
+    precise: float = 0.05  # its Monte Carlo error, in standard errors
+    hessian_nodes: int = 2048  # over all subjects, since the errors of many average out; but 16 for each at least
     likelihood_nodes: int = 256  # for the reported likelihood and the subjects' own estimates
     screened: int = 24  # subjects, on whom further starts are judged
     further: int = 3  # the most local searches beside that from the reference
@@ -135,7 +136,7 @@ class PopulationFit:
             noise = inverse @ (search.last.score_covariance[0] * np.outer(slopes, slopes)) @ inverse
             if (error := np.sqrt((np.diag(noise) / np.diag(inverse)).max())) < TUNING.precise and self.converged:
                 break
-        if error > 5 * TUNING.precise:
+        if error > 3 * TUNING.precise:
             self.cautions.append(
                 f"The integration over the random effects leaves an error of {error:.2f} standard errors in the "
                 "estimate. Some subjects may fit the model badly: look at .residuals."
@@ -144,6 +145,8 @@ class PopulationFit:
 
     def _curvature(self, search: MarginalSearch, optimum: QuadraticExpansion) -> Array:
         """The observed information, made singular where the linearised model's is, which differences would blur."""
+        enough = 2 ** int(np.log2(max(TUNING.hessian_nodes / self.everyone.size, 16)))
+        self.likelihood.tuning = replace(self.likelihood.tuning, nodes=min(self.likelihood.tuning.nodes, enough))
         optimum = search.expand(optimum.points, _ONE)
         expected = optimum.curvature[0]
         scales = np.sqrt(np.where(np.diag(expected) > 0, np.diag(expected), 1))
