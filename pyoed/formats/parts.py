@@ -50,5 +50,8 @@ def split(problem: Problem, design: Design) -> list[Part]:
 
 
 def rejoined(parts: list[Part]) -> Design:
-    """The inverse of `split`."""
-    return Design.join({part.name: part.design for part in parts}) if parts[0].name else parts[0].design
+    """The inverse of `split`. Where the problem leaves the repeats open, the design states them."""
+    design = Design.join({part.name: part.design for part in parts}) if parts[0].name else parts[0].design
+    if not any(each.choices for each in parts[0].whole.experiment_set.experiments):
+        return design
+    return design.with_repeats({part.name: part.repeats for part in parts} if parts[0].name else parts[0].repeats)

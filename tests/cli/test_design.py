@@ -53,6 +53,15 @@ def test_a_python_problem_takes_the_flags(here):
     )
 
 
+def test_a_population_keeps_the_number_of_subjects_that_was_found(here):
+    """With a little noise, the relative standard error of k is about 0.3 / sqrt(subjects)."""
+    changes = "random={'k': pyoed.Random(0.3)}, experiments={'g': pyoed.Experiment(repeats=range(1, 30))}, budget=50"
+    Path("subjects.py").write_text(f"{SCRIPT}problem = problem.replace({changes})")
+    assert run("subjects.py --precision k=0.105 --out plan") == 0
+    assert pyoed.load("plan/result.json").design.repeats == {"g": 9}
+    assert pd.read_csv("plan/protocol.csv")["repeat"].max() == 9
+
+
 def test_a_filled_protocol_is_never_replaced(here, capsys):
     assert run("decay.py --out plan") == run("decay.py --out plan --budget 2") == 0
     table = pd.read_csv("plan/protocol.csv").assign(value=0.25)
