@@ -94,9 +94,11 @@ def estimated(found: Precision, places: list[int]) -> tuple[list[str], list[str]
             figures.append(f"{name} cannot be told from these readings.")
             continue
         lower, upper = apart(value + special.ndtri([0.05, 0.95]) * error)
-        size = f"relative standard error of {percent(shares[j])}" if value else f"standard error of {number(error)}"
+        size = f"relative standard error of {shares[j]:.1%}" if value else f"standard error of {number(error)}"
         rough = " (rough)" * bool(found.is_rough[j])
         figures.append(f"{name} will have a {size}: a 90% interval of about [{lower}, {upper}]{rough}.")
+    if found.first_order is not None:
+        figures[0] = f"By the exact Fisher matrix, {figures[0]}"
     if known := [j for j in rest if np.isfinite(shares[j])]:
         figures.append(f"Another {len(known)} will have {_range(shares[known])}.")
     if lost := [found.names[j] for j in rest if np.isinf(found.errors[j])]:

@@ -64,6 +64,8 @@ class Findings:
         if problem.is_point_guess or problem.is_population:
             what = "what will be learnt" if problem.is_point_guess else "the standard errors"
             self.estimated = self.attempt(what, partial(precision, problem, self.design, *common))
+        if self.narrowed and self.estimated and (notes := self.estimated.notes):  # the narrowing rests on first order
+            self.narrowed = self.narrowed._replace(is_rough=self.narrowed.is_rough | True, notes=notes)
 
     def fit(self, data: Check | Earlier | None) -> None:
         if isinstance(data, Check):

@@ -54,8 +54,9 @@ def precision_section(problem: Problem, found: Precision) -> Markup:
         has_verdict = problem.is_point_guess and (found.values[j] or np.isinf(found.errors[j]))
         rows.append([name, number(found.values[j]), *cells, _badge(kinds[j]) if has_verdict else ""])
     count, errors = len(problem.targets), ["Standard error"] + ["To first order"] * (len(columns) - 1)
+    kind = "learnt" + " both" * (len(columns) > 1)
     tables = [
-        table([heading, "Guess" if problem.is_point_guess else "Reference", *errors, ""], own, "learnt")
+        table([heading, "Guess" if problem.is_point_guess else "Reference", *errors, ""], own, kind)
         for heading, own in (("Target", rows[:count]), ("Parameter", rows[count:]))
         if own
     ]

@@ -14,7 +14,7 @@ from pyoed.problem.problem import Problem
 from pyoed.problem.routine import perturbed_words
 from pyoed.report.markup import counted, number, series
 
-_LISTED = 8  # the most times, settings or doses that a sentence lists
+_LISTED, _LEVELS = 8, 3  # the most times of a sensor, and levels of an input, that a sentence lists
 
 
 def titles(problem: Problem) -> dict[str, str]:
@@ -55,8 +55,11 @@ def sentence(part: Part, units: dict[str, str]) -> str:
     clauses, new = [], getattr(getattr(part.problem.model.routine, "plan", None), "new_observables", ())
     for name in dict.fromkeys(step.item for step in steps if step.action == "set" and step.item in designed):
         own = [step for step in steps if step.item == name and step.action in ("set", "ramp") and step.time != BEFORE]
-        if own:
-            clauses.append(f"set {name} to {_amount(own[0])}" if len(own) == 1 else f"steer {name} as in the steps")
+        if len(own) > _LEVELS or any(step.action == "ramp" for step in own):
+            clauses.append(f"steer {name} as in the steps")
+        elif own:
+            levels = [_amount(step) + f" from {_times([step.time], unit)}" * (step is not own[0]) for step in own]
+            clauses.append(f"set {name} to {', then '.join(levels)}")
     doses = [step for step in steps if step.action == "dose"]
     if 0 < len(doses) <= 2 and not any(isinstance(step.setting, str) or step.details for step in doses):
         clauses += [f"give {_amount(step)} into {step.item} at {_times([step.time], unit)}" for step in doses]

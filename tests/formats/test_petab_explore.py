@@ -107,7 +107,7 @@ def test_the_command_finds_the_budget_for_a_precision_or_says_what_is_in_the_way
     assay = "--new-observable B --new-noise 0.1 --observables B --replicates 30"
     assert command(f"--precision b=3.6% {assay}") == 0
     assert len(pd.read_csv("plan/petab/measurements.tsv", sep="\t")) == 7
-    assert "relative standard error of b is 3." in capsys.readouterr().out
+    assert "relative standard error of b is 3." in pyoed.load("plan/result.json").diagnostics["reached"]
     assert command("--precision b=0.036 --budget 8 --replicates 8") == 1
     assert "cannot tell 'b' apart from 'a'" in capsys.readouterr().err
     assert pyoed.load("plan/result.json").cost == 8
