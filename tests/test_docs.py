@@ -17,6 +17,7 @@ PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("doc
 CODE = {
     name: re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S) for name, page in PAGES.items()
 }
+SLOW = ["petab-tutorial.md"]  # it samples a posterior, and explores
 
 
 @pytest.fixture(autouse=True)
@@ -27,7 +28,9 @@ def empty_folder(tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.parametrize("name", [name for name in PAGES if CODE[name]])
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in PAGES if CODE[name]]
+)
 def test_a_pages_examples_run(name):
     namespace = {"__name__": "page"}
     for block in CODE[name]:
