@@ -1,4 +1,4 @@
-# `julia --threads=1 benchmarks/ode_problem.jl`: the time of an ODEProblem over that of a function that returns a tuple.
+# `julia benchmarks/ode_problem.jl`: the time of an ODEProblem over that of a function that returns a tuple.
 
 using Distributions: LogNormal
 using PyOED

@@ -1,7 +1,7 @@
 # The manual's example runs, and every export has a docstring.
 
-if any(name -> Base.find_package(name) === nothing, ("Distributions", "SciMLBase"))
-    @info "The manual's example is skipped: this project lacks Distributions or SciMLBase. Pkg.test has them."
+if any(name -> Base.find_package(name) === nothing, ("Distributions", "OrdinaryDiffEqTsit5", "SciMLBase"))
+    @info "The manual's example is skipped: this project lacks its packages. Pkg.test has them."
 else
     page, sandbox = read(joinpath(@__DIR__, "..", "..", "docs", "how-to", "julia-package.md"), String), Module()
     redirect_stdout(devnull) do

@@ -15,6 +15,7 @@ from pyoed.engines import selection
 from pyoed.engines.julia import environment
 from pyoed.engines.protocol import Cause
 from pyoed.problem.solvers import SOLVERS as CHOICES
+from pyoed.problem.subjects import lanes_of
 from pyoed.simulation.simulator import Simulator
 
 DECAY = Model(lambda t, x, u, p: [-p.k * x.y], {"y": 1}, ["k"])
@@ -174,6 +175,14 @@ def test_the_winner_is_checked_at_a_tight_tolerance(solvers_ready):
     feeds, times = result.design.controls["feed"], np.unique(result.design.schedule["time"])
     found = Simulator(problem, "Tsit5", 1e-9).readings(problem.reference_point[None], np.asarray(feeds), times)
     np.testing.assert_allclose(found[:, :, 0], tank_states(problem.reference_point, feeds, times), rtol=1e-7)
+
+
+def test_a_population_keeps_the_solver_and_is_checked(solvers_ready):
+    problem = decay(solver="Tsit5", random={"k": pyoed.Random(0.2)})
+    assert Simulator(lanes_of(problem)).engine.name == "Tsit5"
+    result = pyoed.optimize(problem, "d", starts=1)
+    assert result.value == pytest.approx(pyoed.score(problem.replace(solver=None), result, "d"), rel=1e-4)
+    assert 0 < result.diagnostics["solver gap"] < 1e-3
 
 
 SPRING = Model(lambda t, x, u, p: [p.w * x.v, p.w * (u.force - x.q)], {"q": 1, "v": 0}, ["w"], ["force"])
