@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from pyoed.checks import as_count
-from pyoed.engines.selection import get_engine
+from pyoed.engines.workload import engine_of
 from pyoed.errors import InputError, InputTypeError, PyOEDWarning
 from pyoed.formats.parts import Part, split
 from pyoed.formats.protocol import checked_units
@@ -84,7 +84,7 @@ def report(
     searched, seed = result if isinstance(result, Result) else None, as_count("seed", seed, least=0)
     design = design if resolution is None else rounded(problem, design, resolution)
     cautions = [*_known_warnings(problem, design, searched), *_texts("warnings", warnings)]
-    get_engine(engine)  # a wrong name is an error, not a missing figure
+    engine_of(engine, problem)  # a wrong name is an error, not a missing figure
     check_ranking(ranking)
     if not isinstance(data, Check | Earlier | None):
         raise InputTypeError(f"data must be what study.check() gives, got a {type(data).__name__}.")
