@@ -41,6 +41,7 @@ def windows_of(part: Part, found: pd.DataFrame | None) -> Windows:
 def windows_legend(found: pd.DataFrame) -> Markup:
     text = (
         "A reading may be taken at any time in its window; note the true time. Even if all slip at once, the design "
-        f"keeps {found.attrs['efficiency']:.0%} of its D-efficiency."
+        f"keeps {found.attrs['efficiency']:.0%} of its D-efficiency. That is a mean over the parameters: one of them "
+        "can lose more, and the errors on this page are those at the planned times."
     )
     return tag("p", text, kind="aside")
