@@ -14,8 +14,9 @@ from pyoed.errors import InputError, SimulationError
 from pyoed.estimators import immse, importance
 from pyoed.estimators.immse import Immse, RemainderGap
 from pyoed.estimators.importance import Importance, PooledEvidence
-from pyoed.estimators.laplace import linearised_gains, rough_gain
+from pyoed.estimators.laplace import linearised_gains
 from pyoed.estimators.nested import Nested, inner_draws
+from pyoed.estimators.rough import rough_gain
 from pyoed.estimators.terms import INNER, LOCAL, PILOT, BelowFloor, LogRatio, Term
 from pyoed.probability.mixture import smoothed
 from pyoed.probability.nodes import EXACT_SAMPLES

@@ -12,8 +12,8 @@ from pyoed.arrays import Array
 from pyoed.errors import SimulationError
 from pyoed.estimators.estimate import Estimator, Settings
 from pyoed.estimators.kernels.pairwise import LikelihoodTable, spatial_order
-from pyoed.estimators.laplace import rough_gain
 from pyoed.estimators.nested import with_truth
+from pyoed.estimators.rough import rough_gain
 from pyoed.estimators.sparseness import table_notes
 from pyoed.numerics.deadline import Deadline, Stopped
 from pyoed.numerics.executors import run_tasks

@@ -1,9 +1,6 @@
 """Laplace's approximation: about the posterior modes of many data sets, and as the gain of the linearised model."""
 
-import math
-import time
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,17 +8,13 @@ from numpy.typing import NDArray
 from scipy import special
 
 from pyoed.arrays import Array, Indices, Mask
-from pyoed.numerics.deadline import Deadline, Stopped
 from pyoed.probability.likelihood import qr_basis
-from pyoed.probability.mixture import lower_root
-from pyoed.probability.nodes import EXACT_SAMPLES
 from pyoed.probability.noise import Noise
-from pyoed.probability.prior import ContinuousPrior, SamplePrior
-from pyoed.problem.result import InformationGain
+from pyoed.probability.prior import ContinuousPrior
 from pyoed.sampling.modes import optimise, principal_axes
 from pyoed.sampling.optimisation import LevenbergMarquardt
 from pyoed.sampling.protocol import concatenate
-from pyoed.simulation.forward_model import Draws, Experiment, Readings
+from pyoed.simulation.forward_model import Draws, Experiment
 from pyoed.simulation.posterior_density import PosteriorDensity
 
 
@@ -30,8 +23,6 @@ class Tuning(NamedTuple):
     competing_dimensions: int = 4  # with more, starts do not compete: one that the prior holds back hints at modes
     depth: float = 5.0  # in the log likelihood, down to which a mode fits the data about as well
     shortlist: int = 32  # best-fitting draws among which further starts are chosen
-    rough_seconds: float = 0.5
-    rough_bias: float = 0.15  # the share by which a linearised gain tends to be off
 
 
 TUNING = Tuning()
@@ -114,42 +105,6 @@ def linearised_gains(
     scaled = [np.sqrt(experiment.chances)[:, None] * noise.weighted(rows, jacobian) for noise in noises]
     sound = np.isfinite(np.square(scaled).sum(axis=(0, 2, 3)))
     return [qr_basis(each[sound])[1] for each in scaled]
-
-
-@np.errstate(all="ignore")
-def rough_gain(
-    readings: Readings, rng: np.random.Generator, target_jacobian: Callable[[Array], Array] | None = None
-) -> InformationGain:
-    """The linearised gain, averaged over the draws that half a second allows: all that is left after a deadline.
-
-    It is about the parameters, or about the quantities with the `target_jacobian` [count, targets, parameters].
-    """
-    readings, prior = (
-        readings.until(Deadline(time.time() + TUNING.rough_seconds)),
-        readings.simulator.problem.ordered_prior,
-    )
-    draws, gains = Draws.of(prior, 256, rng), np.empty(0)
-    if isinstance(prior, ContinuousPrior):
-        roots = prior.jacobian(draws.labels, draws.normals)
-    else:  # a root of the covariance stands in
-        centred = np.vstack([(draws.nodes - draws.nodes.mean(axis=0)) / 16, 1e-150 * np.eye(len(prior.names))])
-        roots = np.tile(lower_root(centred.T), (256, 1, 1))
-    with suppress(Stopped):
-        for part in np.split(np.arange(256), 2 ** np.arange(8)):
-            nodes, root = draws.nodes[part], roots[part]
-            scaled = np.sqrt(readings.chances)[:, None] * readings.noise.weighted(*readings.linearise(nodes, root))
-            basis, found = qr_basis(scaled[sound := np.isfinite((scaled**2).sum(axis=(1, 2)))])
-            if target_jacobian and sound.any():
-                before = target_jacobian(nodes[sound]) @ root[sound]
-                found = log_volume(lower_root(before)) - log_volume(lower_root(before @ basis[:, : root.shape[2]]))
-            gains = np.append(gains, found[np.isfinite(found)])
-    if len(gains) == 0:
-        return InformationGain.of(math.nan, math.inf, math.inf, 0.0, math.inf, "no estimate", 0)
-    value = float(gains.mean())
-    if isinstance(prior, SamplePrior) and len(prior.masses) <= EXACT_SAMPLES:
-        value = min(value, float(special.entr(prior.masses).sum()))
-    error, bias = gains.std() / math.sqrt(len(gains) - 1) if len(gains) > 1 else value, TUNING.rough_bias * value + 0.1
-    return InformationGain.of(value, error, bias, 0.0, math.inf, "linearised gain", len(gains))
 
 
 def log_volume(root: Array) -> Array:

@@ -12,8 +12,10 @@ import pyoed
 from benchmarks.known_gains import blocks
 from pyoed.engines.embedded import propagation
 from pyoed.engines.embedded.stage import Stages
+from pyoed.estimators import rough
 from pyoed.numerics.deadline import Deadline
 from pyoed.simulation import batch_size
+from pyoed.simulation.forward_model import Readings
 from pyoed.simulation.simulator import Simulator
 
 
@@ -138,3 +140,15 @@ def test_a_search_gives_up_the_gradient_that_is_under_way(monkeypatch, gradient,
     result = pyoed.optimize(problem, "d", starts=starts, engine="embedded")
     assert result.status == "interrupted" and len(ended) == gradient - 1 and not problem.violations(result.design)
     assert result.value == pytest.approx(pyoed.score(problem, result, "d", engine="embedded"))
+
+
+@pytest.mark.parametrize("target", [None, "a"])
+def test_a_rough_gain_under_skewed_samples_is_not_that_of_their_covariance(monkeypatch, target):
+    monkeypatch.setattr(rough, "TUNING", rough.Tuning(seconds=np.inf))
+    model = pyoed.Model(lambda t, x, u, p: {"y": np.log(p.a * p.b)}, states={"y": 0}, parameters=["a", "b"])
+    samples = pyoed.Prior.from_samples(pyoed.Prior.lognormal({"a": 1, "b": 1}, sd=2).sample(4096, 0))
+    problem = pyoed.Problem(model, samples, {"y": pyoed.Sensor("y", sigma=1)}, [1], 1, target=target)
+    readings = Readings(Simulator(problem, "embedded"), problem.layout(everything(problem)))
+    gain = rough.rough_gain(readings, np.random.default_rng(0), about_targets=bool(target))
+    truth = np.log(9 / 5 if target else 9) / 2  # in ln a and ln b it is linear and Gaussian
+    assert gain.value == pytest.approx(truth, abs=0.15) and gain.stderr < 0.6

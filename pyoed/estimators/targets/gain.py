@@ -16,7 +16,7 @@ from pyoed.arrays import Array
 from pyoed.estimators.estimate import Estimator, Settings, continuous
 from pyoed.estimators.gain import estimate_gain
 from pyoed.estimators.immse import Immse, RemainderGap
-from pyoed.estimators.laplace import rough_gain
+from pyoed.estimators.rough import rough_gain
 from pyoed.estimators.targets.hypotheses import LevelGain
 from pyoed.estimators.targets.immse import ConditionalImmse
 from pyoed.estimators.targets.smoothing import Smoothing, smoothing
@@ -24,7 +24,6 @@ from pyoed.estimators.terms import INNER, LogRatio, Term
 from pyoed.probability.nodes import HYPOTHESES
 from pyoed.problem.result import InformationGain
 from pyoed.simulation.forward_model import Draws, Experiment, Readings
-from pyoed.simulation.targets import target_jacobian
 
 
 @dataclass(frozen=True)
@@ -48,7 +47,7 @@ class TargetEstimator(Estimator):
 
     @staticmethod
     def rough(readings: Readings, rng: np.random.Generator) -> InformationGain:
-        return rough_gain(readings, rng, partial(target_jacobian, readings.simulator, strict=False))
+        return rough_gain(readings, rng, about_targets=True)
 
     def qualified(self, gain: InformationGain) -> InformationGain:
         """The gain, with a warning if I-MMSE integration was used on a target that is partly flat."""
