@@ -100,6 +100,8 @@ class PEtab(Source):
         else:
             self.space = DesignSpace(contents, plain_options(budget, options.knock_down, **offer))
             self.draft = self.space.draft()
+        if options.resolution:  # under the name that --vary took
+            options.resolution = [(self.space.varied.get(name, name), step) for name, step in options.resolution]
 
     def units(self, problem: Problem) -> dict[str, str]:
         """The user's units, also under the problem's names: `y.1` for the observable `y`, `initial S` for `S`."""

@@ -28,6 +28,7 @@ from pyoed.planning.screening import Screening
 from pyoed.probability.prior import Prior
 from pyoed.problem.problem import Problem
 from pyoed.problem.result import stop_note
+from pyoed.problem.status import Status
 from pyoed.size_limits import LIMITS, check_size
 
 USUAL_KNOCK_DOWN = 0.2
@@ -67,7 +68,7 @@ class Exploration:
             The whole budget goes to it; a perturbation is read with the old assays. `screened` is its rough gain in
             nats. The leaders have the full estimate too, as `value` and `stderr`.
         problem: the old assays and the leaders, for `optimize` and `study.write`.
-        cautions: where the ranking is incomplete.
+        cautions: where the ranking is incomplete or in doubt.
     """
 
     ranking: pd.DataFrame
@@ -117,9 +118,8 @@ def explore(
         raise InputError("Exploring needs a posterior or a prior with a spread, and this is a point guess. Give one.")
     with single_threaded_blas():
         screener = _Screener(prior, seed, engine, deadline.share(0.8))
-        old, new = screener.assays(first_round(contents, options))
+        old, new, bases = screener.assays(first_round(contents, options))
         leaders = _best(new, _TUNING.leaders)
-        bases = list(dict.fromkeys(each.base for kind in (old, new) for each in _best(kind, _TUNING.conditions)))
         if not bases:
             raise InputError(f"No condition can be explored: {' '.join(screener.cautions())}")
         kept = {name: each for name, each in options.new_observables.items() if name in {c.label for c in leaders}}
@@ -132,14 +132,14 @@ def explore(
         names = _candidate_names(space)
         wanted = {*(names[each.base, each.perturbation] for each in leaders), *(names[p.condition, p] for p in chosen)}
         problem = space.problem(prior, [name for name in space.bases if name in wanted])
-        gains = _estimates(
+        gains, doubts = _estimates(
             problem,
             {each.label: (names[each.base, each.perturbation], each.sensors) for each in leaders},
             seed,
             engine,
             deadline,
         )
-    return Exploration(_table([*old, *new, *perturbed], gains), problem, screener.cautions(), space)
+    return Exploration(_table([*old, *new, *perturbed], gains), problem, screener.cautions() + doubts, space)
 
 
 def first_round(contents: Contents, options: DesignOptions) -> DesignSpace:
@@ -173,8 +173,8 @@ class _Screener:
         self._draws: int | None = None
         self._failed, self._stop = dict[str, None](), ""
 
-    def assays(self, space: DesignSpace) -> tuple[list[_Candidate], list[_Candidate]]:
-        """The old assays together in each condition, and each new assay in its best condition."""
+    def assays(self, space: DesignSpace) -> tuple[list[_Candidate], list[_Candidate], list[str]]:
+        """The old assays together in each condition, each new assay in its best one, and where to try knock-downs."""
         new, names = list(space.options.new_observables), list(_candidate_names(space).values())[::-1]
         old = [sensor for sensor in space.readouts if sensor not in new]
         gains = pd.DataFrame(math.nan, index=names, columns=["", *new])
@@ -183,13 +183,16 @@ class _Screener:
             groups = {sensor: [sensor] for sensor in part} | ({"": first} if first else {})
             for name, screening in self._screened(space, names, [*first, *part]):
                 gains.loc[name, list(groups)] = screening.gains([name], list(groups.values()))
-        best = gains.fillna(-1).idxmax()
+        best, own = gains.fillna(-1).idxmax(), gains.rename(space.bases)
+        own = own[own.index.isin(space.perturbable)]
+        ranked = (each.dropna().nlargest(_TUNING.conditions).index for each in (own[""], own[new].max(axis=1)))
         return (
             [
                 _Candidate(f"{OLD} in {space.bases[name]}", OLD, space.bases[name], old, gains.loc[name, ""])
                 for name in names
             ],
             [_Candidate(each, NEW, space.bases[best[each]], [each], gains.loc[best[each], each]) for each in new],
+            list(dict.fromkeys(base for each in ranked for base in each)),
         )
 
     def perturbations(self, contents: Contents, options: DesignOptions, bases: Sequence[str]) -> list[_Candidate]:
@@ -245,16 +248,31 @@ def _parts(items: Sequence[Any], most: int) -> list[list[Any]]:
 
 def _estimates(
     problem: Problem, leaders: Mapping[str, tuple[str, Sequence[str]]], seed: int, engine: str, deadline: Deadline
-) -> dict[str, tuple[float, float]]:
-    """By label, the gain and its standard error for the readings that screening chooses in that experiment."""
-    screening, found = Screening(problem, seed, engine), {}
+) -> tuple[dict[str, tuple[float, float]], list[str]]:
+    """By label, the gain and its standard error for the readings that screening chooses there; and the cautions.
+
+    What stands in for an estimate at a deadline is no better than the screening, and is left out.
+    """
+    screening, found, late, doubts = Screening(problem, seed, engine), {}, list[str](), dict[str, list[str]]()
     for done, (label, (name, sensors)) in enumerate(leaders.items()):
-        if deadline.stopped or name in screening.failed:
+        if name in screening.failed:
+            continue
+        if deadline.stopped:
+            late.append(label)
             continue
         share = deadline.share(1 / (len(leaders) - done))
         gain = gain_until(share, problem, screening.design(name, sensors), seed, _TUNING.precision, engine, None)
+        if gain.status is not Status.CONVERGED and math.isinf(gain.upper):
+            late.append(label)
+            continue
         found[label] = gain.value, gain.stderr
-    return found
+        for note in replace(gain, status=Status.CONVERGED).cautions:  # the standard error shows that it was cut short
+            doubts.setdefault(note, []).append(label)
+    cautions = [f"In the ranking, for {listed(labels)}: {note}" for note, labels in doubts.items()]
+    if late:
+        stop = stop_note(deadline.stopped or Status.TIME_LIMIT)
+        cautions.insert(0, f"{stop} The ranking has only the screened gain of {listed(late)}. Allow more time.")
+    return found, cautions
 
 
 def _table(candidates: Sequence[_Candidate], gains: Mapping[str, tuple[float, float]]) -> pd.DataFrame:

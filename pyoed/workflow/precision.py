@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-from pyoed.checks import as_number
+from pyoed.checks import as_number, is_number
 from pyoed.errors import InputError
-from pyoed.formats.petab.options import ALL, read_number, read_targets
+from pyoed.formats.petab.options import ALL, read_share, read_targets
 from pyoed.problem.problem import Problem
 
 USUAL_CEILING = 200  # the most readings, where the command is given a precision and no budget
@@ -13,14 +13,13 @@ USUAL_CEILING = 200  # the most readings, where the command is given a precision
 
 def read_precisions(given: Any) -> dict[str, float]:
     """Shares by name, from a dict or from texts such as `k=0.1` and `A@60=10%`."""
-    texts = [] if given is None else [given] if isinstance(given, str) else given
+    texts = [] if given is None else [given] if isinstance(given, str) or is_number(given) else given
     pairs = given.items() if isinstance(given, Mapping) else (str(text).rpartition("=")[::2] for text in texts)
     found = {}
     for name, share in pairs:
         if not str(name).strip():
             raise InputError(f"Write a precision as NAME=SHARE, such as k=0.1 for 10%; got {share!r}.")
-        is_percent = isinstance(share, str) and share.strip().endswith("%")
-        number = read_number(share.strip()[:-1]) / 100 if is_percent else read_number(share)
+        number = read_share(share)
         if as_number(f"The precision of {name!r}", number, above=0) >= 2:
             raise InputError(f"The precision of {name!r} is a share. For {number:g}%, write {number / 100:g}.")
         found[str(name).strip()] = number

@@ -122,8 +122,9 @@ class Study(MeasuredStudy):
             times, observables, conditions: what is on offer; by default what was measured.
             vary: `{"dose": (0, 10)}`, values of the conditions that are designed too.
             experiments, replicates: the most experiments to run, and the most readings of one observable at one time.
-            target: `"k"`, `"k1/k2"`, `"all"` or `"FORMULA@TIME[@CONDITION]"`; a dict gives labels. By default the
-                estimated parameters, but for scales, offsets and noise parameters.
+            target: `"k"`, `"k1/k2"`, `"all"`, `"A@60@CONDITION"`, `"peak(A)@0:60@CONDITION"` or the same with `area`;
+                a dict gives labels. A `Value`, `Peak` or `Area` of a formula is for the first condition. By default
+                the estimated parameters, but for scales, offsets and noise parameters.
             new_observable: `{"total": "A + B"}`, assays that have not been used yet. A name that the
                 study lacks is a new unknown scale.
             new_noise, detection_limit: their log-normal noise, 0.2 by default, and their limit. A number or a dict.
@@ -166,8 +167,11 @@ class Study(MeasuredStudy):
         Args:
             knock_down: the factor on each rate and amount; by default 0.2.
             time_limit: in seconds. It and Ctrl-C leave the remaining candidates unranked, with a warning.
-            offer: the keywords of `plan`, such as `target`. Its new observables and perturbations are ranked too.
+            offer: the keywords of `plan`, but for `explore` and `precision`. Its new observables and perturbations
+                are ranked too.
         """
+        if "precision" in offer:
+            raise InputTypeError("A ranking is for one budget. For a precision, call plan(..., explore=True).")
         options, known = explored_options(self.contents, budget, knock_down, **offer), self._as_prior(prior)
         with limited(time_limit) as deadline:
             found = explore(self.contents, options, known, seed, engine, deadline)
@@ -233,8 +237,9 @@ class Study(MeasuredStudy):
 
 
 def study_name(path: Path) -> str:
-    """A study's name for a title: that of its file or, if that is just "problem", of its folder."""
-    return path.resolve().parent.name if path.stem == "problem" else path.stem
+    """A study's name for a title: that of its file or else of a folder, if that is just "problem" or "petab"."""
+    names = [path.stem, *(folder.name for folder in path.resolve().parents)]
+    return next(name for name in names if name not in ("problem", "petab"))
 
 
 def _warn(texts: Iterable[str]) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from petab_writer import TANK, is_valid, write_petab
-from sbml_writer import initial, parameter, reaction
+from sbml_writer import initial, parameter, reaction, species
 
 import pyoed
 from pyoed.formats.petab import study as released
@@ -189,6 +189,44 @@ def test_targets_have_their_closed_forms(tmp_path):
 
 
 @pytest.mark.parametrize("version", [1, 2])
+def test_a_peak_and_an_area_have_their_closed_forms_after_a_pre_equilibration(tmp_path, version):
+    study = pyoed.read_petab(write_petab(tmp_path, version, **RESTED[version]))
+    targets = ["peak(S)@1:5@b", "area(2*y)@0:3", pyoed.Area("S"), pyoed.Peak("-S", 0, 4), pyoed.Value("S", 1)]
+    found = pyoed.predict(study.plan({"k": 0.5}, 1, target=targets, perturb="k=0.2"), {"k": 0.5})
+    areas = [4 * end + 8 * (1 - np.exp(-end / 2)) for end in (3, 2)]  # the last measurement is at 2
+    expected = [tank(1, 2, start=8), 2 * areas[0], areas[1], -tank(4, 2, start=8), tank(1, 2, start=8)]
+    np.testing.assert_allclose(np.ravel(found), expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("offer", "message"),
+    [
+        ({"target": {"late": "S@9"}}, "taken as S@9@a"),
+        ({"new_observable": "z=S-2.5", "new_noise": "15%"}, "takes 'z' below zero"),
+        ({"perturb": "Z=0.2"}, "changes nothing"),
+    ],
+)
+def test_a_doubtful_offer_gets_a_warning(tmp_path, offer, message):
+    study = pyoed.read_petab(write_petab(tmp_path, 1, (*TANK, species("Z", initialConcentration=0))))
+    with pytest.warns(pyoed.PyOEDWarning, match=message):
+        study.plan(PRIOR, 2, times=[0, 9], **offer)
+
+
+def test_a_second_round_names_each_factor_and_explores_no_double_knock_down(tmp_path):
+    study = pyoed.read_petab(write_petab(tmp_path, condition="conditionId conditionName feed | a starved 1 | b - 2"))
+    problem = study.plan(PRIOR, 4, perturb="feed=9@a", times=[2, 3], conditions="a")
+    assert "Condition a (starved), with feed raised 9-fold" in dict(problem.model.routine.titles).values()
+    study = pyoed.read_petab(filled(study.write(problem, pyoed.even_design(problem), tmp_path / "plan")))
+    titles = dict(study.plan(PRIOR, 2, perturb=["feed=2@next_a_feed_x9", "k=0@next_a_feed_x9"]).model.routine.titles)
+    endings = {title.partition(", with ")[2] for title in titles.values()}
+    assert endings >= {"feed raised 18-fold", "feed raised 9-fold and k knocked out"}
+    with pytest.warns(pyoed.PyOEDWarning, match="only the screened gain"):
+        ranking = study.explore(PRIOR, 1, times=[3], time_limit=1e-9).ranking
+    assert ranking["value"].isna().all() and ranking.loc["old assays in next_a_feed_x9", "screened"] > 1
+    assert {*ranking.query("kind == 'perturbation'")["condition"]} <= {"a", "b"}
+
+
+@pytest.mark.parametrize("version", [1, 2])
 def test_a_second_round_offers_each_experiment_once(tmp_path, version):
     offer = {"perturb": "k=0.2", "new_observable": "z=2*S", "times": [1, 2], "experiments": 4}
     study = pyoed.read_petab(write_petab(tmp_path, version))
@@ -225,6 +263,12 @@ def test_a_reading_that_is_taken_to_be_far_quieter_than_its_neighbours_is_named(
         ({"target": "S@soon"}, "FORMULA@TIME"),
         ({"target": "S@-1"}, "Give a later time"),
         ({"target": "S@1@c"}, "Unknown condition"),
+        ({"target": "peak(S)@5"}, "needs a window"),
+        ({"target": "area(S)@5:2"}, "is empty"),
+        ({"target": "S@1@a/S@1@b"}, "several times"),
+        ({"target": pyoed.Peak("S") / 2}, "one value, peak or area"),
+        ({"new_observable": "z=S", "new_noise": 20}, "write 0.2"),
+        ({"precision": 0.1}, "NAME=SHARE"),
         ({"target": "kk"}, "Did you mean 'k'"),
         ({"new_observable": "z=2*fed"}, "Did you mean 'feed'"),
         ({"new_observable": "2*S"}, "ID=FORMULA"),
@@ -242,6 +286,11 @@ def test_a_reading_that_is_taken_to_be_far_quieter_than_its_neighbours_is_named(
 def test_a_bad_offer_is_refused_with_the_way_out(tmp_path, offer, message):
     with pytest.raises(pyoed.InputError, match=message):
         pyoed.read_petab(write_petab(tmp_path)).plan(PRIOR, 2, **offer)
+
+
+def test_explore_names_the_keyword_that_was_meant(tmp_path):
+    with pytest.raises(TypeError, match="Did you mean 'target'"):
+        pyoed.read_petab(write_petab(tmp_path)).explore(PRIOR, 2, targets="k")
 
 
 def test_only_a_plan_of_the_same_study_is_written(tmp_path):

@@ -2,6 +2,7 @@
 
 import math
 import re
+import textwrap
 import warnings
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
@@ -22,7 +23,7 @@ from pyoed.formats.petab.contents import Contents, new_id
 from pyoed.formats.petab.maths import number_of
 from pyoed.formats.petab.observations import Measurement
 from pyoed.formats.petab.options import ALL, DesignOptions
-from pyoed.formats.petab.perturbations import Place, place_of, with_perturbations
+from pyoed.formats.petab.perturbations import Place, factor_of, place_of, with_perturbations
 from pyoed.formats.petab.readouts import TINY, Readout, sensor_names
 from pyoed.formats.petab.targets import of_parameters, read_targets
 from pyoed.formats.sbml.network import constant
@@ -32,11 +33,11 @@ from pyoed.problem.control import Control
 from pyoed.problem.experiment import Experiment
 from pyoed.problem.problem import Problem
 from pyoed.problem.routine import perturbed_words
-from pyoed.problem.target import Value
 from pyoed.size_limits import check_size
 
 _STEPS = 20  # the least number of evenly spaced candidate times, and the most that are kept of the measured ones
 _USUAL_CHOICE = 3  # the number of new experiments, unless the user gives it
+_TITLE = 60  # characters of a condition's name
 _FAINT = 0.1  # with log noise, outputs are floored at this share of the smallest measurement, and so tell nothing
 _UNSEEN = 1e-3  # or at this share of a detection limit
 FAINT_OF_PEAK = 0.01  # or, without either, at this share of their largest predicted value
@@ -50,6 +51,7 @@ class DesignSpace:
     Attributes:
         original: the study's contents.
         contents: those, with the perturbed experiments and the new observables and parameters.
+        perturbable: the experiments on offer, without an earlier round's perturbations unless the user names them.
         perturbed: by name, the experiments of `contents` that are perturbations.
         assays: the new observables and parameters.
         bases: by candidate, the experiment of `contents` that it copies.
@@ -63,8 +65,9 @@ class DesignSpace:
         self.original, self.options = contents, options
         offered = [base for name in options.conditions or contents.measured for base in contents.named(name)]
         plain = [name for name in offered if options.conditions or not contents.experiments[name].is_perturbed]
+        self.perturbable = plain or offered
         extended, self.perturbed = with_perturbations(
-            contents, options.perturbations, _distinct(contents, plain or offered)
+            contents, options.perturbations, _distinct(contents, self.perturbable)
         )
         self._alike: dict[object, list[Measurement]] = {}
         keys = {name: each.key() for name, each in contents.measured.items()}
@@ -99,7 +102,7 @@ class DesignSpace:
         formulas = [formula for each in self.readouts.values() for formula in (each.output, each.sigma)]
         formulas += [each.formula for each in self.targets.values()]
         self.model, self.settings = assembly.build(formulas, options, self._titles())
-        self._floors: tuple[Prior | None, dict[str, float]] = None, {}
+        self._floors: tuple[Prior | None, dict[str, tuple[float, float]]] = None, {}
 
     def _add_assays(self, contents: Contents, offered: list[str]) -> Assays:
         options, assays = self.options, Assays(contents)
@@ -223,7 +226,8 @@ class DesignSpace:
 
         New parameters that the `prior` lacks get their own.
         """
-        peaks = self._peaks(prior := as_prior(prior))
+        prior = as_prior(prior)
+        peaks = {name: peak for name, (_, peak) in self._extremes(prior).items()}
         return self._problem(with_scales(prior, self.assays.spreads), peaks, names, sensors)
 
     def draft(self, sensors: Collection[str] | None = None) -> Problem:
@@ -264,10 +268,10 @@ class DesignSpace:
             wanted = wanted or [name for name in unknowns if name not in self.assays.spreads]
             return {name: name for name in wanted} if 0 < len(wanted) < len(unknowns) else None
         return {
-            label: of_parameters(formula, self.contents.network, self.contents.estimated)
-            if time is None
-            else Value(self.model.function(formula), time, controls=self.settings[f"@{condition}"])
-            for label, (formula, time, condition) in self.targets.items()
+            label: kind(self.model.function(formula), *times, controls=self.settings[f"@{condition}"])
+            if times
+            else of_parameters(formula, self.contents.network, self.contents.estimated)
+            for label, (formula, times, condition, kind, _) in self.targets.items()
         }
 
     def is_unbounded(self, sensor: str) -> bool:
@@ -279,23 +283,29 @@ class DesignSpace:
 
     def absent(self, prior: Prior) -> list[str]:
         """The unbounded sensors that have nothing to read in any unperturbed candidate, at the prior's medians."""
-        return [name for name, peak in self._peaks(prior).items() if peak <= TINY]
+        return [name for name, (_, peak) in self._extremes(prior).items() if peak <= TINY]
 
-    def _peaks(self, prior: Prior) -> dict[str, float]:
-        """The largest value of each unbounded sensor in the unperturbed candidates, at the prior's medians."""
+    def negative(self, prior: Prior) -> list[str]:
+        """The other unbounded sensors that fall clearly below zero there."""
+        return [name for name, (low, peak) in self._extremes(prior).items() if TINY < peak < -low / FAINT_OF_PEAK]
+
+    def _extremes(self, prior: Prior) -> dict[str, tuple[float, float]]:
+        """The range of each unbounded sensor in the unperturbed candidates, at the prior's medians."""
         match_names("the prior", "parameter", {*prior.names} - {*self.assays.spreads}, self.original.estimated)
         sensors = [name for name in self.readouts if self.is_unbounded(name)]
         if sensors and self._floors[0] is not prior:
             point = prior.summary()["median"].to_dict() | dict.fromkeys(self.assays.spreads, 1.0)
             middle = {name: (each.low + each.high) / 2 for name, each in self._ranges.items()}
-            guarded = {name: self.readouts[name].guarded(self.model, constant(0)) for name in sensors}
+            linear = {name: replace(self.readouts[name], noise="gaussian") for name in sensors}  # has no floor
+            guarded = {name: each.guarded(self.model, constant(0)) for name, each in linear.items()}
             outputs = {f"{name} output": self.model.function(each.output) for name, each in guarded.items()}
             tables = [
                 trajectories(self.model, point, self.times[name], self.settings[name] | middle, outputs=outputs)
                 for name, base in self.bases.items()
                 if base not in self.perturbed
             ]
-            self._floors = prior, {name: max(each[f"{name} output"].max() for each in tables) for name in sensors}
+            values = {name: np.concatenate([each[f"{name} output"] for each in tables]) for name in sensors}
+            self._floors = prior, {name: (each.min(), each.max()) for name, each in values.items()}
         return self._floors[1]
 
     def _floor(self, sensor: str, peaks: Mapping[str, float]) -> list[float]:
@@ -317,12 +327,19 @@ class DesignSpace:
 
     def _titles(self) -> dict[str, str]:
         """By candidate, what it is in the words of the bench."""
-        network, found = self.contents.network, {}
+        network, changed, found = self.contents.network, self.contents.network.changed, {}
+        multiplied = {factor_of(each): each for each in network.quantities}
         for number, (name, base) in enumerate(self.bases.items(), 1):
-            if change := self.perturbed.get(base):
-                is_amount = place_of(network, change.name, network.changed) is Place.START
-                base = f"{change.base}, with {perturbed_words('initial ' * is_amount + change.name, change.factor)}"
-            found[name] = f"Variant {number} of {base}" if self.varied else f"Condition {base}"
+            text = self.perturbed[base].base if base in self.perturbed else base
+            if (title := self.contents.conditions.titles.get(text, text)) != text:
+                text += f" ({textwrap.shorten(title, _TITLE, placeholder='...')})"
+            factors = [  # with those of an earlier round
+                perturbed_words("initial " * (place_of(network, own, changed) is Place.START) + own, factor)
+                for key, formula in self.contents.experiments[base].steps[0].settings.items()
+                if (own := multiplied.get(key)) and (factor := number_of(formula)) is not None and factor != 1
+            ]
+            text += f", with {' and '.join(factors)}" * bool(factors)
+            found[name] = f"Variant {number} of {text}" if self.varied else f"Condition {text}"
         return found
 
 

@@ -72,7 +72,12 @@ def condition_rows(files: Files) -> tuple[list[Row], set[str]]:
 
 
 class Conditions:
-    """The condition table. `texts` has each condition's cells by target, and `settings` their formulas by id."""
+    """The condition table. `texts` has each condition's cells by target, and `settings` their formulas by id.
+
+    `titles` has the `conditionName` of those with one.
+    """
+
+    titles: Mapping[str, str] = {}
 
     def __init__(self, rows: list[Row], version: int, vocabulary: Vocabulary, parameters: Collection[str]) -> None:
         self._vocabulary, self._parameters = vocabulary, parameters
@@ -81,6 +86,7 @@ class Conditions:
         ids = {*vocabulary.network.quantities} - ({"NA", "NaN", "nan"} - {*parameters} if version == 1 else set())
         rows = [replace(row, ids=ids) for row in rows]  # R and pandas write those three for a value that is left open
         if version == 1:
+            self.titles = {row.id("conditionId"): row["conditionName"] for row in rows if row["conditionName"]}
             for row in rows:
                 if (name := row.id("conditionId")) in self.texts:
                     raise row.refusal(f"the condition {name!r} is there twice. Keep one.")

@@ -1,16 +1,20 @@
 """What the next experiments may be and what they are to learn, from the command's flags or their keywords."""
 
+import inspect
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from pyoed.checks import as_count, as_number, is_number
 from pyoed.errors import InputError, InputTypeError
+from pyoed.messages import unknown
+from pyoed.problem.target import Area, Peak, Prediction, Value
 from pyoed.size_limits import LIMITS
 
 ALL = "all"
 USUAL_NOISE = 0.2  # of a new observable, unless the user gives it
+_ABSURD_NOISE = 3.0  # a factor of 20 either way, so that it was meant as a percentage
 
 
 class Perturbation(NamedTuple):
@@ -62,8 +66,11 @@ class DesignOptions:
         detection_limit: Any = None,
         new_scale: Any = None,
         perturb: Any = None,
+        **others: Any,
     ) -> "DesignOptions":
         """The options of the flags with these names. Each is the flag's text, a list of them, or a dict."""
+        for name in others:
+            raise InputTypeError(unknown("keyword", name, list(inspect.signature(cls.of).parameters)[1:-1]))
         as_number("The budget", budget, least=1)
         return cls(
             budget,
@@ -115,6 +122,12 @@ def read_number(given: Any) -> float:
     raise InputError(f"{given!r} is not a number.")
 
 
+def read_share(given: Any) -> float:
+    """A number, or a percentage such as `20%`."""
+    is_percent = isinstance(given, str) and given.strip().endswith("%")
+    return read_number(given.strip()[:-1]) / 100 if is_percent else read_number(given)
+
+
 def read_names(given: Any) -> list[str]:
     """Distinct names, from texts that may each list several between commas."""
     names = [name.strip() for item in _items(given) for name in _text("A name", item).split(",") if name.strip()]
@@ -157,7 +170,23 @@ def read_range(name: str, given: Any) -> tuple[str, tuple[float, float] | None]:
 def read_targets(given: Any) -> dict[str, str]:
     """The targets' texts by label. Without a dict, each is its own label."""
     pairs = given.items() if isinstance(given, Mapping) else ((each, each) for each in _items(given))
-    return {_text("A target", label): _text("A target", text) for label, text in pairs}
+    return {_target_text(label): _target_text(text) for label, text in pairs}
+
+
+def _target_text(given: Any) -> str:
+    """A target's text, or the text that stands for a `Value`, a `Peak` or an `Area` of a formula."""
+    if not isinstance(given, Prediction):
+        return _text("A target", given)
+    if not isinstance(given, Value | Peak | Area) or not isinstance(given.output, str) or given.controls:
+        raise InputError(
+            "For PEtab, a prediction is one value, peak or area of a formula, in one of the study's conditions. "
+            'Write it as "A + B@60@CONDITION", "peak(A)@0:60@CONDITION" or "area(A)@0:60@CONDITION".'
+        )
+    if isinstance(given, Value):
+        return f"{given.output}@{given.time:.15g}"
+    start = given.between(-math.inf, math.inf)[0]
+    window = f"{start:.15g}" * math.isfinite(start), "" if given.end is None else f"{given.end:.15g}"
+    return f"{type(given).__name__.lower()}({given.output})@{':'.join(window)}"
 
 
 def _perturbations(name: str, given: Any) -> list[Perturbation]:
@@ -182,11 +211,14 @@ def _new_observables(formulas: Any, noises: Any, limits: Any) -> dict[str, NewOb
         text = name if formula is None else _text(f"The formula of {name!r}", formula)
         if texts.setdefault(name, text) != text:
             raise InputError(f"The new observable {name!r} has two formulas. Give each its own id.")
-    noise, limit = _by_observable("new noise", noises, texts), _by_observable("detection limit", limits, texts)
+    noise = _by_observable("new noise", noises, texts, read_share)
+    limit = _by_observable("detection limit", limits, texts, read_number)
+    for number in (each for each in noise.values() if each >= _ABSURD_NOISE):
+        raise InputError(f"The new noise is relative to the reading. For {number:g}%, write {number / 100:g}.")
     return {name: NewObservable(text, noise.get(name, USUAL_NOISE), limit.get(name)) for name, text in texts.items()}
 
 
-def _by_observable(what: str, given: Any, names: Mapping[str, str]) -> dict[str, float]:
+def _by_observable(what: str, given: Any, names: Mapping[str, str], read: Callable[[Any], float]) -> dict[str, float]:
     """A positive number by new observable, from `[ID=]NUMBER`. One without an id holds for all the others."""
     common: dict[str, float] = {}
     own: dict[str, float] = {}
@@ -194,7 +226,7 @@ def _by_observable(what: str, given: Any, names: Mapping[str, str]) -> dict[str,
         [given] if isinstance(given, Mapping) else [str(each) if is_number(each) else each for each in _items(given)]
     )
     for name, value in _pairs(f"The {what}", items):
-        number = as_number(f"The {what}", read_number(name if value is None else value), above=0)
+        number = as_number(f"The {what}", read(name if value is None else value), above=0)
         if not names or (value is not None and name not in names):
             other = f", and {name!r} is none" if names else ". Give one with --new-observable ID=FORMULA"
             raise InputError(f"A {what} is for new observables{other}. The observable table states the others'.")

@@ -8,6 +8,7 @@ from pyoed.evaluate.trajectories import trajectories
 from pyoed.formats.petab.design_space import FAINT_OF_PEAK, DesignSpace
 from pyoed.formats.petab.maths import ids_of
 from pyoed.formats.petab.observations import Measurement
+from pyoed.formats.petab.perturbations import Place, initial_amounts, place_of
 from pyoed.formats.petab.study import MeasuredStudy
 from pyoed.formats.sbml.network import constant
 from pyoed.messages import listed
@@ -34,16 +35,35 @@ def offer_notes(space: DesignSpace, prior: Prior) -> list[str]:
             f"The model never takes {listed(absent)} above zero, so a log-normal assay has nothing to read. "
             "Check the formula, and the conditions on offer."
         )
+    if negative := space.negative(prior):
+        notes.append(
+            f"The model takes {listed(negative)} below zero, which a log-normal assay cannot read. Give the formula "
+            "of an amount or a ratio, not of a difference or a logarithm."
+        )
+    network, changed, filled = space.original.network, space.original.network.changed, initial_amounts(space.original)
+    amounts = [each.name for each in space.perturbed.values() if place_of(network, each.name, changed) is Place.START]
+    if empty := [name for name in dict.fromkeys(amounts) if name not in filled]:
+        notes.append(
+            f"A perturbation of {listed(empty)} multiplies the initial amount, which is zero, so it changes nothing. "
+            "For a knock-down, perturb the synthesis."
+        )
     if new and isinstance(prior, SamplePrior) and not prior.is_point:
         notes.append(
             "To take in the new parameters, the samples were replaced by a smooth density. That widens any thin, "
             "curved ridge in them, so the gain may be overstated."
         )
     return notes + [
-        f"A target names no condition, so it is taken as {label}. Name another in the same way if that is meant."
+        f"A target names no condition, so it is taken as {_spelt_out(space, label)}. Name another in the same way if "
+        "that is meant."
         for label, target in space.targets.items()
-        if target.condition and label not in space.options.targets
+        if target.is_assumed
     ]
+
+
+def _spelt_out(space: DesignSpace, label: str) -> str:
+    """The text of a prediction, with the condition that was assumed."""
+    text = space.options.targets.get(label)
+    return label if text is None else f"{text}@{space.targets[label].condition}"
 
 
 def design_notes(space: DesignSpace, problem: Problem, design: Design) -> list[str]:

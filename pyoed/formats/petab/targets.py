@@ -1,5 +1,10 @@
-"""Targets as the command states them: `all`, a formula in parameters, or `FORMULA@TIME[@CONDITION]`."""
+"""Targets as the command states them: `all`, a formula in parameters, or a prediction.
 
+A prediction is `FORMULA@TIME`, `peak(FORMULA)@START:END` or `area(FORMULA)@START:END`, perhaps with `@CONDITION`.
+"""
+
+import math
+import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -15,14 +20,22 @@ from pyoed.formats.sbml.network import Formula, Network
 from pyoed.formats.sbml.roles import Roles
 from pyoed.formats.sbml.scope import run
 from pyoed.messages import listed
+from pyoed.problem.target import Area, Functional, Peak, Value
+
+_WINDOWED = re.compile(r"(peak|area)\s*(\([^@]*\))\s*(?:@([^@]*))?(?:@(.*))?", re.IGNORECASE)
 
 
 class Target(NamedTuple):
-    """A formula in the parameters or, with a `time`, a prediction in the experiment `condition`."""
+    """A formula in the parameters or, with `times`, a prediction of some `kind` in the experiment `condition`.
+
+    `is_assumed` if the user named no condition, and there are several.
+    """
 
     formula: Formula
-    time: float | None = None
+    times: tuple[float, ...] = ()
     condition: str = ""
+    kind: Callable[..., Functional] = Value
+    is_assumed: bool = False
 
 
 @dataclass(frozen=True)
@@ -66,14 +79,17 @@ def read_targets(contents: Contents, texts: Mapping[str, str], estimated: Collec
             target = _target(contents, text, first)
         except InputError as error:
             raise InputError(f"In the target {text!r}: {error}") from None
-        is_open = (
-            label == text and text.count("@") == 1 and len({each.key() for each in contents.measured.values()}) > 1
-        )
-        found[f"{label}@{first}" if is_open else label] = target
+        if text.count("@") == 1 and len({each.key() for each in contents.measured.values()}) > 1:
+            target = target._replace(is_assumed=True)
+        found[f"{label}@{first}" if target.is_assumed and label == text else label] = target
     return found
 
 
 def _target(contents: Contents, text: str, usual: str) -> Target:
+    if text.count("@") > 2:
+        raise InputError("It has several times. Give each prediction as a target of its own.")
+    if match := _WINDOWED.fullmatch(text):
+        return _windowed(contents, match[1].lower(), match[2], match[3] or "", (match[4] or usual).strip())
     written, time, condition = split_target(text)
     formula = read_formula(contents, written, perturbed=time is not None)
     if time is None:
@@ -83,13 +99,36 @@ def _target(contents: Contents, text: str, usual: str) -> Target:
         if ids_of(formula).isdisjoint(contents.estimated):
             raise InputError(f"It is known already. The estimated parameters are: {listed(contents.estimated)}.")
         return Target(formula)
-    if len(names := contents.named(condition or usual)) > 1:
+    name = _experiment(contents, condition or usual)
+    _check_readable(contents, formula, name, time)
+    return Target(formula, (time,), name)
+
+
+def _windowed(contents: Contents, kind: str, written: str, window: str, condition: str) -> Target:
+    """A peak or an area. Its window starts by default with the experiment, and ends with its last measurement."""
+    if len(ends := window.split(":")) != 2:
+        raise InputError(f"It needs a window of time, as in {kind}{written}@0:60.")
+    formula, name = read_formula(contents, written), _experiment(contents, condition)
+    last = contents.horizon(name, [each.time for each in contents.measurements if each.experiment == name])
+    usual = contents.experiments[name].start, last
+    start, end = (read_number(text) if text.strip() else default for text, default in zip(ends, usual, strict=True))
+    if not start < end or math.isinf(start):
+        raise InputError(f"The window from t = {start:g} to {end:g} is empty. Give START:END, such as 0:60.")
+    _check_readable(contents, formula, name, start)
+    return Target(formula, (start, end), name, Peak if kind == "peak" else Area)
+
+
+def _experiment(contents: Contents, condition: str) -> str:
+    if len(names := contents.named(condition)) > 1:
         raise InputError(f"Several experiments apply {condition!r}. Name one of {listed(names)}.")
-    experiment = contents.experiments[names[0]]
+    return names[0]
+
+
+def _check_readable(contents: Contents, formula: Formula, name: str, time: float) -> None:
+    experiment = contents.experiments[name]
     if time < experiment.start:
-        raise InputError(f"{names[0]!r} starts at t = {experiment.start:g}. Give a later time.")
+        raise InputError(f"{name!r} starts at t = {experiment.start:g}. Give a later time.")
     steps = experiment.periods if contents.files.version == 1 else experiment.steps
-    given = {name for step in steps if step.time <= time for name in step.settings}
-    for name in sorted(ids_of(formula) & contents.output_parameters - given):
-        raise InputError(f"{name!r} has no value in {names[0]!r}. Name a condition that sets it.")
-    return Target(formula, time, names[0])
+    given = {each for step in steps if step.time <= time for each in step.settings}
+    for unset in sorted(ids_of(formula) & contents.output_parameters - given):
+        raise InputError(f"{unset!r} has no value in {name!r}. Name a condition that sets it.")
