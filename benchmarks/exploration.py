@@ -54,14 +54,17 @@ def commanded(path: Path, out: Path, time_limit: float) -> Row:
     row: Row = {"target": target, "seconds": f"{time.time() - began:.0f}"}
     if done.returncode:
         return row | {"outcome": done.stderr.strip().splitlines()[-1][:300]}
-    ranking, result = pd.read_csv(out / "ranking.csv", index_col=0), pyoed.load(out / "result.json")
-    assert isinstance(result, pyoed.Result)
-    gains = ranking["value"].fillna(ranking["screened"])
-    row |= {
+    return row | summary(pd.read_csv(out / "ranking.csv", index_col=0))
+
+
+def summary(ranking: pd.DataFrame) -> Row:
+    """The screened gains of the old assays and of the best other candidate."""
+    gains, is_old = ranking["screened"], ranking["kind"] == OLD
+    return {
         "screened": f"{gains.notna().sum()} of {len(gains)}",
-        "old assays": f"{gains[ranking['kind'] == OLD].max():.2f}",
+        "old assays": f"{gains[is_old].max():.2f}",
+        "best": f"{gains[~is_old].idxmax()}, {gains[~is_old].max():.2f}",
     }
-    return row | {"plan": f"{result.value:.2f} +/- {result.stderr:.2f}", "best": ranking.index[0]}
 
 
 def checked(study: Study, posterior: pyoed.Prior) -> Row:
