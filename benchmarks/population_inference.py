@@ -71,8 +71,9 @@ def search() -> None:
 
 
 def trials() -> None:
-    for name, times, additive in ("rich", RICH, 1e-9), ("sparse", SPARSE, 0.001**0.5):
-        problem, design = warfarin(times, len(times), additive), at(times)
+    for times, additive, subjects in (RICH, 1e-9, 32), (SPARSE, 0.001**0.5, 32), (SPARSE, 0.001**0.5, 256):
+        problem, design = warfarin(times, len(times), additive, subjects=subjects), at(times)
+        name = f"{len(times)} readings, {subjects} subjects"
         errors, seconds = timed(pyoed.estimation_errors, problem, design, experiments=TRIALS, relative=False)
         exact = pyoed.fisher_information(problem, design, method="exact").standard_errors
         ratios = np.sqrt((errors[exact.index] ** 2).mean()) / exact
