@@ -157,7 +157,7 @@ def with_sensor(problem: Problem, name: str) -> Problem:
             if key in having
         }
         choose = member.choose and min(member.choose, len(experiments))
-        return member.replace(sensors=sensors, budget=budget, experiments=experiments, choose=choose)
+        return member.narrowed(experiments, sensors=sensors, budget=budget, choose=choose)
 
     return problem.map(restricted)
 
@@ -168,7 +168,9 @@ def with_experiment(problem: Problem, name: str) -> Problem:
     budget = _spendable(problem, own[:, None])
 
     def restricted(member: Problem) -> Problem:
-        return member.replace(experiments={name: as_experiments(member.experiments)[name]}, choose=None, budget=budget)
+        kept, offered = {name: as_experiments(member.experiments)[name]}, member.experiment_set
+        sensors = offered.experiments[offered.names.index(name)].sensors
+        return member.narrowed(kept, sensors=sensors, choose=None, budget=budget)
 
     return problem.map(restricted)
 

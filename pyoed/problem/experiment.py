@@ -102,6 +102,15 @@ def as_experiments(experiments: Any) -> dict[str, Experiment]:
     return checks.as_named("experiments", checks.numbered(experiments), Experiment)
 
 
+class KeptHorizon(float):
+    """The horizon of a problem before some of its experiments were dropped.
+
+    Predictions and late experiments still reach to it, and so mean the same. `given` is the problem's own argument.
+    """
+
+    given: float | None = None
+
+
 def resolve_experiment(
     name: str, experiment: Experiment, common: ResolvedExperiment, model: Model
 ) -> ResolvedExperiment:

@@ -23,6 +23,7 @@ from pyoed.problem.covariate import Covariate, with_covariates
 from pyoed.problem.design import Design, as_design
 from pyoed.problem.experiment import (
     Experiment,
+    KeptHorizon,
     ResolvedExperiment,
     as_candidate_times,
     as_experiments,
@@ -109,7 +110,9 @@ class Problem(Statement, SentOnce):
         checks.as_number("budget", budget, above=0)
         self.budget = budget
         self.min_spacing = checks.as_number("min_spacing", min_spacing, least=0)
-        self._given_horizon = None if horizon is None else checks.as_number("The horizon", horizon, above=model.t0)
+        if horizon is not None and not isinstance(horizon, KeptHorizon):
+            horizon = checks.as_number("The horizon", horizon, above=model.t0)
+        self._given_horizon = horizon
         self.experiments = experiments
         self.choose = None if choose is None else checks.as_count("choose", choose)
         self.random, self.shared_times = as_random(random), bool(shared_times)
@@ -132,6 +135,7 @@ class Problem(Statement, SentOnce):
             else experiment.horizon
             for experiment in experiment_set.experiments
         ]
+        lasts += [float(horizon)] if isinstance(horizon, KeptHorizon) else []
         self.horizon = checks.as_number("The horizon", max(lasts), above=model.t0)
         self.rtol, self.solver = checks.as_tolerance(rtol), as_solver(solver)
         self.nodes = nodes
@@ -178,8 +182,12 @@ class Problem(Statement, SentOnce):
     def _as_given(self) -> dict[str, Any]:
         return {"horizon": self._given_horizon}
 
+    @property
+    def _stated_horizon(self) -> float | None:
+        return self._given_horizon.given if isinstance(self._given_horizon, KeptHorizon) else self._given_horizon
+
     def _resolved_experiments(self) -> list[ResolvedExperiment]:
-        common = ResolvedExperiment("", self.controls, self.sensors, self.times, horizon=self._given_horizon)
+        common = ResolvedExperiment("", self.controls, self.sensors, self.times, horizon=self._stated_horizon)
         if self.experiments is None and self.choose is not None:
             raise InputError("choose picks among experiments. List the possible ones in experiments=, or drop it.")
         named = {"": Experiment()} if self.experiments is None else as_experiments(self.experiments)
@@ -390,14 +398,20 @@ class Problem(Statement, SentOnce):
         return change(self)
 
     def with_experiments(self, names: Sequence[str]) -> "Problem":
-        """A copy that offers only these of its experiments."""
+        """A copy that offers only these of its experiments. Its horizon stays, and with it the meaning of targets."""
 
         def restricted(member: Problem) -> Problem:
             offered = as_experiments(member.experiments)
             choose = member.choose and min(member.choose, len(names))
-            return member.replace(experiments={name: offered[name] for name in names}, choose=choose)
+            return member.narrowed({name: offered[name] for name in names}, choose=choose)
 
         return self.map(restricted)
+
+    def narrowed(self, experiments: Mapping[str, Experiment], **changes: Any) -> "Problem":
+        """As `replace`, for one model and fewer experiments, but the horizon stays."""
+        horizon = KeptHorizon(self.horizon)
+        horizon.given = self._stated_horizon
+        return self.replace(experiments=experiments, horizon=horizon, **changes)
 
     def relabelled(self, data: pd.DataFrame, source: "Problem", goal: "Problem") -> pd.DataFrame:
         """`data` with the output labels of the rival `source` replaced by those of `goal`, whose states may differ."""
