@@ -21,10 +21,14 @@ from pyoed.problem.design import Design
 from pyoed.problem.problem import Problem, as_problem
 from pyoed.problem.result import Result, stop_note
 from pyoed.problem.status import Status
+from pyoed.problem.subjects import typical_of
+from pyoed.simulation.independence import dependence, is_singular
+from pyoed.simulation.simulator import Simulator
 from pyoed.simulation.stage_spec import stage_refusal
 from pyoed.utilities.base import Context, Utility
 from pyoed.utilities.risk import RiskUtility
 from pyoed.utilities.selection import as_goal, name_of, utility_for
+from pyoed.utilities.variance import Variance
 
 _ALL = ("eig", "tilt", "inst", "linearised", "a", "d", "e")
 
@@ -59,7 +63,7 @@ def compare(
     costs = {name: as_problem(problem).cost(design) for name, design in named.items()}
     asked = [criteria] if isinstance(criteria, str | Criterion | Utility) else criteria
     chosen = [as_goal(criterion) for criterion in asked or _ALL]
-    chosen = [criterion for criterion in chosen if asked is not None or _has_meaning(problem, criterion)]
+    chosen = _meaningful(problem, chosen, engine) if asked is None else chosen
     if any(isinstance(criterion, EIG) for criterion in chosen):
         engine = engine_for_work(engine, problem, GAIN.times(len(named)), time_limit)
     blank, scored = dict[str, Any](), dict[str, Criterion | Utility]()
@@ -106,6 +110,18 @@ def compare(
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("design")
     table.attrs["status"] = status
     return table
+
+
+def _meaningful(problem: Problem, criteria: list[Criterion | Utility], engine: str) -> list[Criterion | Utility]:
+    """Where targets move in steps or follow from each other, "variance" takes the place of those that need slopes."""
+    criteria = [each for each in criteria if _has_meaning(problem, each)]
+    if (
+        problem.has_rivals
+        or not problem.targets
+        or not is_singular(simulator := Simulator(typical_of(problem), engine))
+    ):
+        return criteria
+    return [*(each for each in criteria if isinstance(each, EIG) and not dependence(simulator)), Variance()]
 
 
 def _has_meaning(problem: Problem, criterion: Criterion | Utility) -> bool:

@@ -18,8 +18,8 @@ from pyoed.objectives.draws import DrawObjective, Imputed, imputed
 from pyoed.objectives.schedule import Schedule
 from pyoed.probability.nodes import Nodes
 from pyoed.probability.prior import ContinuousPrior
-from pyoed.simulation.fisher_spec import check_independent
 from pyoed.simulation.forward_model import Draws
+from pyoed.simulation.independence import check_independent
 from pyoed.simulation.simulator import Simulator
 from pyoed.simulation.targets import target_jacobian
 
@@ -48,7 +48,7 @@ class Linearisation(NamedTuple):
             target_jacobian(simulator, nodes)  # raises, with the cause
         varying = smooth & np.all(np.any(jacobian, axis=2), axis=1)
         kept = varying if varying.any() else smooth
-        check_independent(jacobian[kept], anywhere=True)
+        check_independent(jacobian[kept], simulator.problem.targets, anywhere=True)
         axes = np.linalg.qr(jacobian[kept].transpose(0, 2, 1), mode="complete")[0]
         return Linearisation(nodes[kept], directions[kept] @ axes[:, :, ::-1], directions.shape[2] - jacobian.shape[1])
 

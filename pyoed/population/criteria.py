@@ -19,7 +19,8 @@ from pyoed.probability.prior import ContinuousPrior, SamplePrior
 from pyoed.problem.criteria import Fisher, Linearised
 from pyoed.problem.problem import Problem
 from pyoed.problem.subjects import typical_of
-from pyoed.simulation.fisher_spec import check_independent, earlier_matrix
+from pyoed.simulation.fisher_spec import earlier_matrix
+from pyoed.simulation.independence import check_independent
 from pyoed.simulation.quantities import Quantities
 from pyoed.simulation.scope import TOLERATED_MASS, unknown_parameters
 from pyoed.simulation.simulator import Simulator
@@ -201,7 +202,7 @@ def _target_slopes(simulator: Simulator, unknown: Mask, nodes: Nodes) -> Array:
     """[points, targets, unknown]."""
     slopes = _finite(partial(target_jacobian, simulator, nodes.values), nodes)[:, :, unknown]
     slopes = slopes if simulator.problem.targets else slopes[:, unknown]
-    check_independent(slopes[~np.isnan(slopes[:, 0, 0])] * simulator.scales[unknown])
+    check_independent(slopes[~np.isnan(slopes[:, 0, 0])] * simulator.scales[unknown], simulator.problem.targets)
     return slopes
 
 

@@ -15,7 +15,10 @@ from pyoed.problem.criteria import Criterion, as_criterion
 from pyoed.problem.design import Design
 from pyoed.problem.problem import Problem
 from pyoed.problem.result import Result, stop_note
+from pyoed.problem.subjects import typical_of
 from pyoed.report.markup import Markup, bar, joined, number, table, tag
+from pyoed.simulation.independence import dependence
+from pyoed.simulation.simulator import Simulator
 from pyoed.utilities.variance import Variance
 
 MEANINGS = {
@@ -62,6 +65,9 @@ def measure(
     elif result and is_known:
         scores[_OURS] = result.value
     criterion, said = _criterion(label), set(str(result.diagnostics.get("warnings", "") if result else "").splitlines())
+    has_gain = not problem.is_point_guess and (
+        problem.has_rivals or bool(gains) or not dependence(Simulator(typical_of(problem), engine))
+    )
     for place, (name, each) in enumerate(designs.items()):
         if name == _EVEN and each == design:
             gains |= {name: gains[_OURS]} if _OURS in gains else {}
@@ -71,7 +77,7 @@ def measure(
             if criterion is not None and name not in scores and not deadline.stopped:
                 scores[name] = score(problem, each, criterion, engine=engine)
             known = gains.get(name, Gain(0, math.inf))
-            if not problem.is_point_guess and known.is_rough and not deadline.stopped:
+            if has_gain and known.is_rough and not deadline.stopped:
                 precision = max([0.03, *(0.015 * gain.value for gain in gains.values() if not gain.is_rough)])
                 found = gain_until(deadline.share(1 / (2 - place)), problem, each, seed, precision, engine, None)
                 if found.stderr < known.stderr:

@@ -10,6 +10,7 @@ from pyoed.errors import InputError
 from pyoed.messages import listed
 from pyoed.probability.nodes import Nodes
 from pyoed.problem.criteria import Fisher, Linearised
+from pyoed.simulation.independence import check_independent
 from pyoed.simulation.scope import Scope, names_of, unknown_parameters
 from pyoed.simulation.simulator import Simulator
 from pyoed.simulation.targets import target_jacobian, target_values
@@ -41,13 +42,14 @@ def fisher_spec(simulator: Simulator, criterion: Fisher | Linearised, times: Arr
             "depends. Add a sensor that it affects."
         )
     targets = targets[:, wanted][:, :, free]
+    names = np.array(list(problem.targets or problem.model.parameters))[wanted].tolist()
     if criterion.relative:
         sizes = np.abs(target_values(simulator, points))[:, wanted]
         if not sizes.all():
-            name = np.array(list(problem.targets or problem.model.parameters))[wanted][sizes.min(axis=0).argmin()]
-            raise InputError(f"A relative error of {str(name)!r} has no meaning where it is 0. Use relative=False.")
+            name = names[sizes.min(axis=0).argmin()]
+            raise InputError(f"A relative error of {name!r} has no meaning where it is 0. Use relative=False.")
         targets = targets / sizes[:, :, None]
-    check_independent(targets)
+    check_independent(targets, names)
     return FisherSpec(
         points=simulator.tangent_batch(points, np.diag(scales)[:, free], times),
         masses=masses,
@@ -71,25 +73,12 @@ def _gain_spec(
     targets = np.tile(np.eye(size), (count, 1, 1))
     if simulator.problem.targets:
         targets = target_jacobian(simulator, points) @ roots
-    check_independent(targets)
+        check_independent(targets, simulator.problem.targets)
     spread, axes = np.linalg.eigh(base)  # none is below 1, but for rounding
     before = 2 * np.log(np.linalg.svd(targets @ axes / np.sqrt(np.maximum(spread, 1))[:, None], compute_uv=False))
     batch = simulator.tangent_batch(points, roots, times)
     offset = float(masses @ before.sum(axis=1)) / 2
     return FisherSpec(batch, masses / 2, simulator.problem.noise.sensor, base, targets, "logdet", offset)
-
-
-def check_independent(targets: Array, anywhere: bool = False) -> None:
-    """Refuse Jacobians [points, targets, directions] unless rows are independent at all points, or `anywhere`."""
-    sizes = np.abs(targets).max(axis=2, keepdims=True)
-    if targets.shape[1] <= targets.shape[2]:
-        independent = np.linalg.svd(targets / np.where(sizes > 0, sizes, 1), compute_uv=False)[:, -1] > 1e-7
-        if independent.any() if anywhere else independent.all():
-            return
-    raise InputError(
-        "A target does not vary with the uncertain parameters, varies only in steps, or follows from the other "
-        "targets. Drop it, or target the smooth quantity behind its steps."
-    )
 
 
 def earlier_matrix(simulator: Simulator, matrix: Any) -> Array:

@@ -22,8 +22,9 @@ from pyoed.objectives.evidence import SampledEvidence
 from pyoed.objectives.laplace import Linearisation
 from pyoed.objectives.schedule import Schedule
 from pyoed.probability.nodes import HYPOTHESES
-from pyoed.probability.prior import ContinuousPrior
+from pyoed.probability.prior import ContinuousPrior, SamplePrior
 from pyoed.problem.problem import Layout
+from pyoed.simulation.independence import dependence
 from pyoed.simulation.scope import Scope, faint_notes
 from pyoed.simulation.simulator import Simulator
 from pyoed.simulation.targets import target_values
@@ -40,6 +41,12 @@ class TargetGain(ParameterGain):
     estimator = staticmethod(partial(sampled_gain, target_gain))
     _discrete: DiscriminationGain | None = None
     _is_discrete = False
+
+    def check(self) -> None:
+        super().check()
+        is_listed = isinstance(prior := self.problem.ordered_prior, SamplePrior) and len(prior.values) <= HYPOTHESES
+        if not is_listed and (reason := dependence(self.simulator)):
+            raise InputError(reason)
 
     @cached_property
     def density(self) -> ContinuousPrior | None:
