@@ -15,16 +15,15 @@ from pyoed.messages import listed
 from pyoed.numerics.deadline import Deadline, limited
 from pyoed.numerics.delta_method import delta_variances
 from pyoed.numerics.executors import single_threaded_blas
-from pyoed.probability.prior import SamplePrior
 from pyoed.probability.random_numbers import generator
 from pyoed.problem.criteria import EIG, as_method
 from pyoed.problem.design import Design
 from pyoed.problem.problem import Problem, as_problem
 from pyoed.problem.result import Result
 from pyoed.problem.subjects import typical_of
-from pyoed.sampling.diagnostics import between_groups_ess
 from pyoed.simulation.criterion import check_uncertain, explained_overflow
 from pyoed.simulation.quantities import Quantities, flat_notes, quantity_names
+from pyoed.simulation.sample_error import spread_errors
 from pyoed.simulation.simulator import Simulator
 
 _STREAM, _DRAWS, _POOL = 41, 512, 2**14  # for a population: the draws with a Fisher matrix, and those of the prior
@@ -112,7 +111,7 @@ def _over_the_prior(
     (variance, error), now = found.variances(), found.now
     after = np.sqrt(variance)
     stderr = np.divide(error, 2 * after, out=np.zeros(len(after)), where=after > 0)
-    stderr = np.hypot(stderr, after * _posterior_error(problem, quantities))
+    stderr = np.hypot(stderr, after * spread_errors(quantities))
     (low, high), (lower, upper) = now.quantiles([(1 - level) / 2, (1 + level) / 2]), found.intervals(level)
     notes = [*found.notes, *now.tail_notes(quantity_names(problem))]
     return Spreads(now.mean, np.sqrt(now.variance), after, stderr, low, high, lower, upper, found.method, notes)
@@ -147,14 +146,6 @@ def _by_laplace(
     after = np.where(varies, np.nan, after)
     how = f"Laplace's approximation on the {method} Fisher matrix"
     return Spreads(now.mean, np.sqrt(now.variance), after, stderr, low, high, lower, upper, how, notes)
-
-
-def _posterior_error(problem: Problem, quantities: Quantities) -> Array | float:
-    """The relative error 1 / √(2 n) of a residual standard deviation, under a posterior of n effective samples."""
-    if not isinstance(prior := problem.ordered_prior, SamplePrior) or prior.groups is None:
-        return 0.0
-    values = np.nan_to_num(quantities.values(prior.values, strict=False))
-    return (2 * between_groups_ess(values, prior.masses, prior.groups)) ** -0.5
 
 
 def _at_a_guess(

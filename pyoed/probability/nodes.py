@@ -17,6 +17,8 @@ from pyoed.size_limits import check_size
 
 EXACT_SAMPLES = 512
 """A table of up to this many samples is used as the nodes as it is."""
+FEW_HYPOTHESES = 16
+"""Rows that nobody would take for a sample."""
 HYPOTHESES = 64
 """A table of up to this many rows lists all the values that are possible. A longer one is a sample."""
 THINNED_SAMPLES = 128

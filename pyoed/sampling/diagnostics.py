@@ -85,13 +85,17 @@ def between_groups_ess(values: Array, masses: Array, groups: Indices) -> Array:
     """The effective sample size [size] of weighted `values` [count, size] that come in independent `groups` [count].
 
     It is from how far the groups differ in the mean and in the variance of the normal scores, as by batch means.
+    Equal values share a score.
     """
-    order = np.argsort(values, axis=0, kind="stable")
-    scores, members = np.empty_like(values), (groups == np.unique(groups)[:, None]) * masses
-    quantiles = np.cumsum(masses[order], axis=0) - masses[order] / 2
-    np.put_along_axis(scores, order, special.ndtri(quantiles.clip(1e-9, 1 - 1e-9)), axis=0)
-    squares = (members @ scores) ** 2 + (members @ (scores**2 - masses @ scores**2)) ** 2 / 2
-    sizes = 2 * (1 - 1 / len(members)) / squares.sum(axis=0)
+    scores, members = np.empty(values.shape), (groups == np.unique(groups)[:, None]) * masses
+    for column, own in zip(values.T, scores.T, strict=True):
+        levels = np.unique(column, return_inverse=True)[1]
+        shares = np.bincount(levels, masses)
+        own[:] = special.ndtri((np.cumsum(shares) - shares / 2).clip(1e-9, 1 - 1e-9))[levels]
+    scores -= masses @ scores
+    moments = [scores, scores**2 - masses @ scores**2]
+    errors = [((members @ each) ** 2).sum(axis=0) / np.maximum(masses @ each**2, 1e-12) for each in moments]
+    sizes = 2 * (1 - 1 / len(members)) / np.maximum(sum(errors), 1e-300)
     return np.where(np.ptp(values, axis=0) > 0, np.minimum(sizes, len(values)), np.inf)
 
 

@@ -12,6 +12,7 @@ from pyoed.checks import as_mapping, as_number, is_number
 from pyoed.errors import InputError, InputTypeError
 from pyoed.problem.target import Formula, Prediction
 from pyoed.simulation.quantities import Quantities
+from pyoed.simulation.sample_error import mean_error
 from pyoed.simulation.simulator import Simulator
 from pyoed.utilities.base import Estimate
 from pyoed.utilities.risk import RiskUtility
@@ -110,20 +111,28 @@ class Decision(RiskUtility):
 
     def summary(self, found: "Preposterior") -> Estimate:
         now, best, notes = found.now, int(found.now.mean.argmin()), list(found.notes)
-        changes = found.posteriors.means.mean(axis=1).argmin(axis=1) != best
+        chosen = found.posteriors.means.mean(axis=1).argmin(axis=1)
+        chances = np.bincount(chosen, found.weights, len(now.mean)) / found.weights.sum()
         diagnostics = {
             "estimator": found.method,
             "perfect information": float(now.mean[best]),
             "best now": self.quantities.names[best],
             "payoff now": float(now.masses @ self.quantities.payoffs(now.draws.nodes)[:, best]),
-            "chance of a change": float(np.average(changes, weights=found.weights)),
+            "chance of a change": float(np.delete(chances, best).sum()),
         }
         if (others := np.count_nonzero(now.values[:, best])) < _FEW_DRAWS and not now.is_exact:
             notes.append(
                 f"Another option beats {diagnostics['best now']!r} in only {others} of {len(now.masses):,} draws from "
                 "the prior, so the value of any experiment is small and unsure."
             )
-        return Estimate(*self._value(found), diagnostics, notes)
+        value, error = self._value(found)
+        share = value / max(now.mean[best], 1e-300)
+
+        def gains(regrets: Array) -> Array:
+            """What a truth gains by the readings: exact for weak readings and perfect ones, and linear between."""
+            return regrets[:, best] - (1 - share) * regrets @ chances
+
+        return Estimate(value, float(np.hypot(error, mean_error(self.quantities, gains))), diagnostics, notes)
 
 
 def _constant(number: float) -> Formula:

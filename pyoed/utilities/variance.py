@@ -9,12 +9,13 @@ import numpy as np
 
 from pyoed.arrays import Array
 from pyoed.checks import as_mapping, as_number
-from pyoed.errors import InputError
+from pyoed.errors import InputError, InputTypeError
 from pyoed.messages import listed, unknown
 from pyoed.numerics.delta_method import delta_variances
 from pyoed.problem.problem import Layout
 from pyoed.simulation.fisher_matrix import converged_matrix
 from pyoed.simulation.quantities import Quantities, flat_notes, quantity_names
+from pyoed.simulation.sample_error import spread_errors
 from pyoed.simulation.scope import names_of, unknown_parameters
 from pyoed.utilities.base import Estimate, Pilot, Stage
 from pyoed.utilities.risk import RiskUtility
@@ -40,6 +41,11 @@ class Variance(RiskUtility):
     maximise = False
 
     def __init__(self, relative: bool = False, weights: Mapping[str, float] | None = None) -> None:
+        if relative not in (True, False):
+            raise InputTypeError(
+                f"Variance's relative is True or False, got {relative!r}. To choose the quantities, give the problem a "
+                'target, or pass weights={"k": 1}.'
+            )
         self.relative, self.weights = bool(relative), None
         if weights is not None:
             given = as_mapping("weights", weights, '{"k": 1.0}').items()
@@ -94,8 +100,10 @@ class Variance(RiskUtility):
         return float(error / (2 * mean + 1e-12 * factors @ found.now.variance + 1e-300))
 
     def summary(self, found: "Preposterior") -> Estimate:
-        """The errors add up, as if they were fully correlated."""
-        value, error, now = np.array([*found.variances(), found.now.variance]) @ self.factors(found.now.variance)
+        """The quantities' errors add up, as if they were fully correlated. Each holds that of a sampled posterior."""
+        variances, errors = found.variances()
+        errors = np.hypot(errors, 2 * variances * spread_errors(self.quantities))
+        value, error, now = np.array([variances, errors, found.now.variance]) @ self.factors(found.now.variance)
         notes = [*found.notes, *found.now.tail_notes(self.quantities.names)]
         return Estimate(float(value), float(error), {"estimator": found.method, "variance now": float(now)}, notes)
 

@@ -18,6 +18,7 @@ from pyoed.messages import listed
 from pyoed.numerics.deadline import Deadline, Stopped
 from pyoed.probability.likelihood import stabilised
 from pyoed.probability.mixture import smoothed
+from pyoed.probability.nodes import FEW_HYPOTHESES, HYPOTHESES
 from pyoed.probability.prior import ContinuousPrior, Prior, SamplePrior
 from pyoed.probability.random_numbers import generator
 from pyoed.problem.problem import Layout
@@ -190,12 +191,20 @@ class _Analysis:
         return run(self.readings, pool.draws[truths], pool.rows[truths], *chance)
 
     def _is_dense(self, pool: Pool) -> bool:
-        """Whether enough of a table's rows fit the data of all runs that matter."""
+        """Whether enough of a table's rows fit the data of all runs that matter. A short one is taken as it is."""
         truths, weights = pool.tilted(2 * TUNING.batch, self.rng)
         reweighting = Reweighting(pool, self.readings.noise)
         found, sizes = reweighting.posteriors(self._runs(pool, truths).values, truths, self.rng)
         sparse = weights * (sizes < TUNING.table_size)
-        return bool((sparse @ found.variances <= TUNING.table_share * (weights @ found.variances)).all())
+        if pool.is_exact and len(pool.masses) > FEW_HYPOTHESES and sparse.sum() > TUNING.table_share * weights.sum():
+            self.notes.append(
+                f"The prior's {len(pool.masses)} rows count as all the values that are possible, and the readings "
+                f"single out a few of them. If they are samples, the figures are too hopeful: give more than "
+                f"{HYPOTHESES}."
+            )
+        return pool.is_exact or bool(
+            (sparse @ found.variances <= TUNING.table_share * (weights @ found.variances)).all()
+        )
 
     def _smoothed(self, now: Pool) -> Pool | None:
         """Draws from the smoothed table, unless its quantities or readings spread otherwise than the table's."""

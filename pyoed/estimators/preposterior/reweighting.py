@@ -39,5 +39,5 @@ class Reweighting:
         first, second = np.transpose(moments, (1, 2, 0, 3))
         within = np.maximum(second - first**2, 0).mean(axis=1)
         share = special.expit(own - others)
-        sizes = np.full(len(logs), np.inf) if pool.is_exact else 1 / (share**2 + (1 - share) ** 2 * squares)
+        sizes = 1 / (2 * squares) if pool.is_exact else 1 / (share**2 + (1 - share) ** 2 * squares)
         return Posteriors(first + pool.mean, within, np.concatenate(particles, axis=1)), sizes

@@ -9,13 +9,12 @@ from pyoed.arrays import Array, Indices
 from pyoed.errors import InputError
 from pyoed.estimators.kernels.pairwise import LikelihoodTable
 from pyoed.estimators.terms import BATCH
-from pyoed.probability.nodes import HYPOTHESES
+from pyoed.probability.nodes import FEW_HYPOTHESES, HYPOTHESES
 from pyoed.simulation.forward_model import Readings, Trials
 from pyoed.simulation.scope import unknown_parameters
 from pyoed.simulation.simulator import Simulator
 from pyoed.simulation.targets import target_values
 
-_FEW = 16  # rows that nobody would take for a sample
 _DIGITS = 1e-9  # of a target's range: values that agree so far are one
 
 
@@ -46,7 +45,7 @@ class LevelGain:
             f"them, so this is also the gain about all parameters. If they are samples, give more than {HYPOTHESES}."
         )
         self.notes = (note,) * bool(
-            len(self.before) == len(masses) > _FEW and unknown_parameters(trials.prior).sum() > 1
+            len(self.before) == len(masses) > FEW_HYPOTHESES and unknown_parameters(trials.prior).sum() > 1
         )
 
     def means(self, batches: Sequence[int], count: int) -> Array:
