@@ -23,7 +23,7 @@ class ExactObjective(PopulationObjective):
         if slot >= len(schedule):
             return rough
         rules, (time, column) = self.rules, divmod(schedule[slot], rough.shape[1])
-        free = rules.open(as_counts(rules, without(schedule, slot))) & np.isfinite(rough)
+        free = rules.next_open(as_counts(rules, without(schedule, slot))) & np.isfinite(rough)
         gains, now = np.full(rough.shape, -np.inf), self.value(controls, schedule)
         free[time, column] = True
 

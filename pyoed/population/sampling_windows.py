@@ -1,7 +1,8 @@
 """Sampling windows as level sets (after Bogacka et al. 2008), with a bound on the efficiency when all readings slip.
 
-Each window holds the times at which moving that reading alone loses no more than some level. The level is common to
-all, and is the highest at which the worst design within the windows, by coordinate descent, keeps the efficiency.
+Each window holds the times at which moving that reading alone changes the criterion by no more than some level. Gains
+count too, since readings that each gain by a far move can lose together. The level is common to all, and is the
+highest at which the worst design within the windows, by coordinate descent, keeps the efficiency.
 The criteria are concave, so it is worst if all subjects of a group slip alike.
 """
 
@@ -133,7 +134,7 @@ class SamplingWindows:
 
 def _level_set(losses: Array, place: int, level: float) -> tuple[int, int]:
     """The first and the last index of the run about `place` in which the `losses` stay within `level`."""
-    past = np.flatnonzero(losses > level)
+    past = np.flatnonzero(np.abs(losses) > level)
     return past[past < place].max(initial=-1) + 1, past[past > place].min(initial=len(losses)) - 1
 
 

@@ -63,7 +63,7 @@ def _replacements(objective: Objective, controls: Array, schedule: Schedule, slo
     rules = objective.rules
     if slot >= len(schedule) or is_required(rules, schedule, slot):
         return
-    free = rules.open(as_counts(rules, without(schedule, slot)))
+    free = rules.next_open(as_counts(rules, without(schedule, slot)))
     if free.sum() < 2:
         return
     gains = objective.marginal_gains(controls, schedule, slot)
@@ -78,8 +78,10 @@ def _replacements(objective: Objective, controls: Array, schedule: Schedule, slo
 def _removals(rules: ScheduleRules, schedule: Schedule) -> Iterator[Schedule]:
     """The schedule without each optional reading, and without all those of each experiment."""
     optional = [slot for slot in range(len(schedule)) if not is_required(rules, schedule, slot)]
-    yield from (without(schedule, slot) for slot in optional[:: 1 + len(optional) // _MOST_SLOTS] if len(schedule) > 1)
     experiments = rules.experiment[np.array(schedule, dtype=int) // len(rules.costs)]
+    is_last = rules.must_be_read & (np.bincount(experiments, minlength=len(rules.runs)) == 1)
+    optional = [slot for slot in optional if not is_last[experiments[slot]]]
+    yield from (without(schedule, slot) for slot in optional[:: 1 + len(optional) // _MOST_SLOTS] if len(schedule) > 1)
     for experiment in np.unique(experiments) if np.ptp(experiments if schedule else 0) else ():
         if rules.holds(as_counts(rules, trial := tuple(compress(schedule, experiments != experiment)))):
             yield trial

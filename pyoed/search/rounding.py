@@ -52,7 +52,7 @@ def fill(objective: Objective, controls: Array, schedule: Schedule, deadline: De
 def _paying(objective: Objective, controls: Array, schedule: Schedule, gains: Array) -> Schedule | None:
     """The schedule with the reading of the best net gain, if that raises the value or the rules ask for it."""
     rules = objective.rules
-    reading = int(np.where(rules.open(counts := as_counts(rules, schedule)), gains, -np.inf).argmax())
+    reading = int(np.where(rules.next_open(counts := as_counts(rules, schedule)), gains, -np.inf).argmax())
     is_owed = not schedule or not rules.holds(counts)
     pays = is_owed or objective.value(controls, (*schedule, reading)) > objective.value(controls, schedule)
     return (*schedule, reading) if pays else None

@@ -134,3 +134,11 @@ def test_the_plot_shows_the_subjects_and_predictions_the_typical_one():
     heights = axes.collections[0].get_paths()[0].vertices[:, 1]
     assert [heights.min(), heights.max()] == pytest.approx([1 - 1.645 * 0.8, 5 + 1.645 * 0.8], abs=0.05)
     assert pyoed.predict(problem)["end"].tolist() == pytest.approx([5])
+
+
+def test_readings_that_gain_alone_do_not_close_the_windows_of_the_others():
+    """Either middle reading gains at 0 or 2, but the pair at one end would leave the slope to a single reading."""
+    problem = line(random={"a": Random(0.3, law="normal")}, experiments={"all": Experiment(repeats=4)})
+    table = pyoed.windows(problem, readings([0.6, 0.9, 1.1, 1.4], "y"), 0.9)
+    assert 0.9 <= table.attrs["efficiency"] < 0.91
+    assert (table["latest"] - table["earliest"]).between(0.02, 0.5).all()

@@ -78,3 +78,24 @@ def test_a_budget_that_pays_for_no_reading_is_refused():
         line(experiments=[Experiment(repeats=range(10, 20), cost=3)])
     with pytest.raises(InputError, match="positive number"):
         Experiment(repeats=range(0))
+
+
+@pytest.mark.parametrize(
+    ("criterion", "changes"),
+    [
+        ("d", {}),
+        ("eig", {}),
+        ("d", {"random": {"a": pyoed.Random(0.5, law="normal")}}),
+        ("d", {"random": {"a": pyoed.Random(0.5, law="normal")}, "budget": 11}),
+    ],
+)
+def test_a_group_whose_range_leaves_out_zero_is_read(criterion, changes):
+    """Its readings are worth less than they cost, but a group without any would not be run."""
+    poor, good = Experiment(sensors=["rough"], repeats=range(3, 9), cost=2), Experiment(repeats=range(12))
+    sensors = {"y": pyoed.Sensor("y", 0.5), "rough": pyoed.Sensor("y", 50)}
+    problem = line(PRIOR, sensors=sensors, experiments={"good": good, "poor": poor}, **changes)
+    result = pyoed.optimize(problem, criterion, starts=2)
+    assert result.design.repeats["poor"] == 3 and len(result.design.experiments["poor"].schedule) == 1
+    assert not problem.violations(result) and not problem.violations(pyoed.even_design(problem))
+    with pytest.raises(InputError, match="cost 9. Raise"):
+        problem.replace(budget=8.5)

@@ -34,6 +34,7 @@ class ScheduleRules:
         prices: [rows, columns], what a reading takes from the budget.
         budget: what is left for the readings, once the runs that are certain have been paid for.
         entry: [experiments], what its runs cost beside their readings, if it need not be run.
+        must_be_read: [experiments], whether its range of repeats leaves out 0, so that it needs some reading.
         is_shared: whether all experiments follow the schedule of the first, which then pays for them.
     """
 
@@ -79,6 +80,9 @@ class ScheduleRules:
         self.most[repeats[self.experiment] == 0], self.needed[repeats[self.experiment] == 0] = 0, False
         self.allowed, self.required = self.most > 0, self.needed & (choose is None)
         self.has_entry_costs = bool(choose and self.needed.any())
+        never_none = np.array([bool(each.choices and each.choices[0] > 0) for each in experiments])
+        self.must_be_read = never_none & (repeats > 0) & (choose is None)
+        self._first_price = np.where(self.must_be_read, self.cheapest * self.runs, 0)
         for number in np.flatnonzero(repeats).tolist():
             with within(experiments[number].name):
                 self._check_required(number, places[number])
@@ -143,7 +147,8 @@ class ScheduleRules:
         needed, cheapest = self.counts(self.needed) @ self.costs, self.cheapest
         if self.is_shared:
             needed, cheapest = np.full(len(some), needed[0]), np.full(len(some), cheapest[0])
-        base, first = fewest * (entry + needed), some * (entry + np.where(needed > 0, needed, cheapest))
+        first = some * (entry + np.where(needed > 0, needed, cheapest))
+        base = np.where(self.must_be_read, first, fewest * (entry + needed))
         base *= self.choose == len(experiments)
         if (least := base.sum() + (first - base).min()) > (budget := self.budget + self.fixed_cost) * (1 + SLACK):
             raise InputError(f"The fewest repeats and a reading cost {least:g}. Raise the budget of {budget:g}.")
@@ -197,12 +202,25 @@ class ScheduleRules:
         payable = (entry <= self._left(spent))[self.experiment, None]
         return self._fitting(chosen) & (((spent > 0) | (entry == 0))[self.experiment, None] | (self.needed & payable))
 
+    def next_open(self, chosen: Any) -> Mask:
+        """Those of the `open` readings that lie in an experiment that must be read and is not; without any, all."""
+        free = self.open(chosen)
+        if not self.must_be_read.any():
+            return free
+        owed = free & (self.must_be_read & (self.spent(chosen) == 0))[self.experiment, None]
+        return owed if owed.any() else free
+
     def _missing(self, chosen: Any) -> Mask:
         return self.needed & (chosen == 0) & self.counts(chosen).any(axis=1)[self.experiment, None]
 
     def _left(self, spent: Array) -> Array:
-        """What the budget leaves for further readings in each experiment, once that one's runs are paid for."""
-        return self.budget * (1 + SLACK) - spent.sum() - self.entry @ (spent > 0) - self.entry * (spent == 0)
+        """What the budget leaves for further readings in each experiment, once that one's runs are paid for.
+
+        A first reading is set aside for each other experiment that must be read.
+        """
+        aside = self._first_price * (spent == 0)
+        left = self.budget * (1 + SLACK) - spent.sum() - self.entry @ (spent > 0) - (aside.sum() - aside)
+        return left - self.entry * (spent == 0)
 
     def _fitting(self, chosen: Any) -> Mask:
         counts = self.counts(chosen)
@@ -236,6 +254,7 @@ class ScheduleRules:
             spent.sum() + self.entry @ (spent > 0) <= self.budget * (1 + SLACK)
             and (spent <= self.budgets * (1 + SLACK)).all()
             and np.count_nonzero(spent) <= self.choose
+            and spent[self.must_be_read].all()
             and (counts <= self.caps * (1 + SLACK)).all()
             and ((self.required <= chosen) & (chosen <= self.most)).all()
             and not self._missing(chosen).any()
