@@ -77,11 +77,12 @@ def write_protocol(
     places = {action: list(frame.columns).index(name) for action, name in (("read", "value"), ("record", "setting"))}
     to_fill = {(row, places[action]) for row, action in enumerate(frame["action"], start=1) if action in places}
     write_table(frame, path, decimal=decimal, to_fill=to_fill)
-    remarks = [f"The design in {path} breaks {', '.join(broken)}."] if broken else []
+    name = os.path.basename(path)  # its folder may be a draft that is moved later
+    remarks = [f"The design in {name} breaks {', '.join(broken)}."] if broken else []
     if not np.allclose(
         problem.control_vector(design.controls), problem.control_vector(exact.controls), rtol=1e-12, atol=0
     ):
-        remarks.append(f"The settings in {path} are rounded. To fit its data, use the design from pyoed.read_protocol.")
+        remarks.append(f"The settings in {name} are rounded. To fit its data, use the design from pyoed.read_protocol.")
     if remarks:
         warnings.warn(" ".join(remarks), PyOEDWarning, stacklevel=2)
     return path

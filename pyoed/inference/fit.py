@@ -13,7 +13,7 @@ from scipy import special
 from pyoed.arrays import Array
 from pyoed.checks import as_count, as_number
 from pyoed.engines.workload import LOCAL_FIT, engine_for_work
-from pyoed.errors import InputError, PyOEDWarning
+from pyoed.errors import InputError, InputTypeError, PyOEDWarning
 from pyoed.evaluate.fisher import FisherMatrix
 from pyoed.formats.measurements import read_measurements
 from pyoed.inference.measured import Measured, check_options
@@ -139,6 +139,8 @@ def fit(
         with limited(time_limit) as deadline, single_threaded_blas(), plain_failures():
             found, converged = _fit_population(problem, design, data, method, starts, rng, engine, deadline, options)
             return _announced(found, deadline.stopped, converged)
+    if design is None:
+        raise InputTypeError("Only a population is fitted without a design. Give one, or give the problem random=.")
     design = as_design(design)
     if problem.has_rivals:
         one = partial(fit, design=design, method=method, starts=starts, seed=seed, engine=engine)

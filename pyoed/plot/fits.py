@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyoed.arrays import Array
 from pyoed.checks import match_names
 from pyoed.errors import InputTypeError
 from pyoed.formats.doses import given_doses
 from pyoed.formats.parts import Part, split
 from pyoed.inference.fit import Fit
 from pyoed.plot.bands import draw_limit, noise_band, stretches, time_grid
-from pyoed.plot.canvas import BLUE, PLAIN, RED, Panels, common_legend, headline, wrapped
+from pyoed.plot.canvas import BLUE, PLAIN, RED, Panels, common_legend, headline, legend, panels, wrapped
 from pyoed.plot.predictions import model_colours
 from pyoed.plot.timeline import places, stacks
 from pyoed.problem.design import Design
@@ -24,8 +25,12 @@ def fit(problem: Problem, fit: Fit | Mapping[str, Fit], *, engine: str = "auto",
     """A panel for each measured output, with the fitted curve and twice the stated noise, and one of residuals.
 
     Several experiments stand side by side. Rival models each have a curve and residuals in their own colour.
+    A population has three panels for each output: the data against the typical and the subjects' own fitted values
+    (DV against PRED and IPRED), and the residuals against time.
     """
     fits = _by_model(as_problem(problem), fit)
+    if isinstance(fit, Fit) and fit.subjects is not None:
+        return _goodness_of_fit(fit.residuals, ax)
     first, experiments = next(iter(fits.values())), problem.experiment_set.experiments
     owners = {
         label: name
@@ -54,6 +59,26 @@ def fit(problem: Problem, fit: Fit | Mapping[str, Fit], *, engine: str = "auto",
     for axes, part in zip(blocks, parts, strict=True):
         headline(axes[0], part.title, 36)
     return np.concatenate(blocks)
+
+
+def _goodness_of_fit(data: pd.DataFrame, ax: Any) -> Panels:
+    """From the residuals alone, since each subject has its own doses, times and covariates."""
+    outputs = data.groupby("sensor", sort=False)
+    axes = panels(ax, 3 * outputs.ngroups, 3, (3.2, 2.6))
+    pairs = {"typical value": "typical", "subject's fitted value": "fitted"}
+    for (name, own), (*agreements, over_time) in zip(outputs, axes.reshape(-1, 3), strict=True):
+        for each, (label, column) in zip(agreements, pairs.items(), strict=True):
+            entries = _markers(each, own[column].to_numpy(), own, "value", RED)
+            each.axline((own["value"].iloc[0],) * 2, slope=1, color=BLUE, lw=1.4)
+            each.set_xlabel(label)
+            each.set_ylabel(wrapped(name), **PLAIN)
+        if "below the limit" in entries:
+            legend(agreements[0], entries)
+        _markers(over_time, own["time"].to_numpy(), own, "residual", RED)
+        reach = max(3.0, 1.15 * own["residual"].abs().max())
+        over_time.axhspan(-2, 2, color=BLUE, alpha=0.16, lw=0)
+        over_time.set(xlabel="time", ylabel="residual / σ", ylim=(-reach, reach))
+    return axes
 
 
 def _by_model(problem: Problem, fit: Any) -> dict[str, Fit]:
@@ -96,11 +121,16 @@ def _curves(axes: Mapping[int, Any], part: Part, fit: Fit, model: str, colour: s
 
 
 def _points(ax: Any, problem: Problem, data: pd.DataFrame, column: str, colour: str) -> dict[str, Any]:
-    """Draw `column` of the data against time. A reading below the detection limit is an open triangle."""
+    """Draw `column` of the data against time."""
+    return _markers(ax, places(problem, data["time"]), data, column, colour)
+
+
+def _markers(ax: Any, where: Array, data: pd.DataFrame, column: str, colour: str) -> dict[str, Any]:
+    """A reading below the detection limit is an open triangle. Gives the entries of the legend."""
     below = data["below"].to_numpy() if "below" in data else np.zeros(len(data), dtype=bool)
-    kinds = {"data": (data[~below], "o", colour), "below the limit": (data[below], "v", "none")}
+    kinds = {"data": (~below, "o", colour), "below the limit": (below, "v", "none")}
     return {
-        name: ax.plot(places(problem, own["time"]), own[column], marker, color=colour, mfc=fill, ms=4.5, zorder=3)[0]
+        name: ax.plot(where[own], data[column][own], marker, color=colour, mfc=fill, ms=4.5, zorder=3)[0]
         for name, (own, marker, fill) in kinds.items()
-        if len(own)
+        if own.any()
     }

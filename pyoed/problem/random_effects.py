@@ -1,5 +1,6 @@
 """Random effects: how a parameter varies between subjects and between occasions, about its typical value."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from pyoed import checks
 from pyoed.arrays import Array, Mask
-from pyoed.errors import InputError, InputTypeError
+from pyoed.errors import InputError, InputTypeError, PyOEDWarning
 from pyoed.messages import listed, unknown
 from pyoed.probability.nodes import Nodes
 from pyoed.problem.statement import Statement
@@ -17,6 +18,7 @@ from pyoed.size_limits import check_size
 
 LAWS = ("lognormal", "normal", "logit")
 _STRAY_MASS = 0.01  # the share of the prior that may state no valid distribution of effects
+_WIDEST = 3.0  # a log-normal sd past which a percentage is the likelier meaning
 
 
 class Random(Statement):
@@ -183,6 +185,13 @@ class RandomEffects:
             if masses @ where > _STRAY_MASS:
                 place = "At the reference point" if where[0] else f"On {masses @ where:.0%} of the prior"
                 raise InputError(f"{place}, {fault}. Change the prior, or the random effects.")
+        for effect, sd in zip(self.effects, self.deviations(reference), strict=True):
+            if effect.random.law == "lognormal" and sd > _WIDEST:
+                text = (
+                    f"The random effect on {effect.parameter!r} has the sd {sd:g}, which is that of its natural "
+                    f"logarithm. For {sd:g}%, write {sd / 100:g}; for the parameter's own units, give law='normal'."
+                )
+                warnings.warn(text, PyOEDWarning, stacklevel=3)
 
 
 def _is_definite(matrices: Array) -> Mask:

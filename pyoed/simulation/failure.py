@@ -8,6 +8,7 @@ from pyoed.errors import SimulationError
 from pyoed.messages import listed
 from pyoed.problem.dose import is_periodic
 from pyoed.problem.model import Model
+from pyoed.problem.subject_model import SubjectModel
 from pyoed.spec.batch import Batch
 from pyoed.spec.timeline import Phase
 
@@ -75,12 +76,13 @@ def failure(model: Model, batch: Batch, controls: Array, found: Propagation) -> 
         if moment == -np.inf
         else when
     )
-    values = ", ".join(
-        f"{name}={value:.4g}" for name, value in zip(model.parameters, batch.parameters[lane], strict=False)
-    )
+    offsets = model.offsets if isinstance(model, SubjectModel) else {}  # of covariates, which are the last parameters
+    names = model.parameters[: len(model.parameters) - len(offsets)]
+    values = ", ".join(f"{name}={value:.4g}" for name, value in zip(names, batch.parameters[lane], strict=False))
     point = own[lane] + max(int(np.searchsorted(line.grid[own[lane] : first[lane] + 1], moment, side="right")) - 1, 0)
     levels = dict(zip(model.controls, controls[line.control_index[point]], strict=False))
     levels |= (model.equilibrate or {}) if moment == -np.inf else {}
+    levels |= {name: levels[name] + batch.parameters[lane][place] for name, place in offsets.items()}
     driven = ", ".join(f"{name}={level:.4g}" for name, level in levels.items())
     return SimulationError(
         f"{what}{when}{values and f' for the parameters {values}'}{driven and f', with {driven}'} "

@@ -120,7 +120,7 @@ class SubjectRecords:
         if not (found := [each for each in table.runs if names_subjects(each)] or found):
             raise InputError(
                 f"{table.origin} has no column 'subject' or 'ID', which a population needs. Add one, or rename one, "
-                "as in columns={'Batch': 'subject'}."
+                "as in columns={'Batch': 'subject'}. Give fit the file itself: read_measurements drops the subjects."
             )
         table.columns = [each for each in table.columns if each is not found[0]]
         return found[0]

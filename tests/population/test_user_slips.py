@@ -1,0 +1,41 @@
+"""The picture of a population's fit, and what is said of likely slips."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from population_models import line
+from scipy import stats
+
+import pyoed
+from pyoed import Experiment, Random
+
+
+def test_the_plot_of_a_fit_shows_each_subjects_own_readings():
+    problem, rng = line(random={"a": Random(1, law="normal")}), np.random.default_rng(0)
+    data = pd.DataFrame({"ID": np.repeat(range(6), 3), "time": np.tile([0.0, 1, 5], 6), "sensor": "y"})  # past 2
+    data["value"] = np.repeat(rng.normal(1, 1, 6), 3) + 2 * data["time"] + rng.normal(0, 0.5, 18)
+    found = pyoed.fit(problem, None, data, starts=1)
+    typical, fitted, residuals = (each.lines[0].get_xydata() for each in pyoed.plot.fit(problem, found))
+    plt.close()
+    expected = found.estimate["a"] + found.estimate["b"] * data["time"]
+    assert typical == pytest.approx(np.column_stack([expected, data["value"]]))
+    assert residuals == pytest.approx(np.column_stack([data["time"], (data["value"] - fitted[:, 0]) / 0.5]))
+    with pytest.raises(pyoed.InputTypeError, match="Only a population"):
+        pyoed.fit(line(), None, data)
+
+
+@pytest.mark.parametrize("sd", [30, "sd"])
+def test_a_percentage_as_a_standard_deviation(sd):
+    with pytest.warns(pyoed.PyOEDWarning, match="For 30%, write 0.3"):
+        line({"a": 1, "b": 2, "sd": 30}, random={"a": Random(sd)})
+    line({"a": 1, "b": 2, "sd": 30}, random={"a": Random(sd, law="normal")})
+
+
+def test_a_failure_names_the_subjects_own_covariate():
+    model = pyoed.Model(lambda t, x, u, p: [p.b * np.sqrt(u.weight)], {"y": 0}, ["b"], ["weight"])
+    groups, sensors = {"all": Experiment({"weight": stats.uniform(50, 40)})}, {"y": pyoed.Sensor("y", 1)}
+    problem = pyoed.Problem(model, {"b": 1}, sensors, [1], 9, experiments=groups, random={"b": Random(0.2)})
+    data = pd.DataFrame({"ID": [1, 2], "time": 1, "y": 8, "weight": [60, -99]})
+    with pytest.raises(pyoed.SimulationError, match="b=1, with weight=-99 "):
+        pyoed.fit(problem, None, data, starts=1)
