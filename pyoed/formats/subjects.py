@@ -79,12 +79,26 @@ class _Reader:
         for row in np.flatnonzero(self.moments < problem.model.t0)[:1]:
             text = f"the time lies before the start, t = {problem.model.t0:.15g}. Shift the clock, or the model's t0."
             raise records.table.error(row, records.time, text)
+        self._check_occasions()
         self.routes: dict[int, Route] = {}
         self.doses, self.order = self._single_doses()
         self.of_period = pd.Series(records.period).groupby(records.period).indices
         self.of_subject = pd.Series(records.subject).groupby(records.subject).indices
         self.doses_of = pd.Series(self.order).groupby(records.period[self.order.astype(int)]).indices
         self.planned = {number: self._planned(design, number) for number in np.unique(self.group)}
+
+    def _check_occasions(self) -> None:
+        """Occasions go by the clock, so periods that each start it anew would share their effects."""
+        records, effects = self.records, self.problem.effects.effects
+        if redrawn := list(dict.fromkeys(each.parameter for each in effects if each.random.occasions)):
+            is_earlier = pd.Series(self.moments).groupby(records.subject).diff() < 0
+            for row in np.flatnonzero(is_earlier & pd.Series(records.period).groupby(records.subject).diff().gt(0))[:1]:
+                raise records.table.error(
+                    row,
+                    records.time,
+                    f"this subject's time starts anew, but the occasions of {listed(redrawn)} go by the time. Let it "
+                    "run on over the periods, so that each begins at one of the times in Random(occasions=).",
+                )
 
     def channels(self, frame: pd.DataFrame) -> tuple[Indices, Indices]:
         """The column and the channel of each value."""

@@ -39,3 +39,14 @@ def test_a_failure_names_the_subjects_own_covariate():
     data = pd.DataFrame({"ID": [1, 2], "time": 1, "y": 8, "weight": [60, -99]})
     with pytest.raises(pyoed.SimulationError, match="b=1, with weight=-99 "):
         pyoed.fit(problem, None, data, starts=1)
+
+
+def test_occasions_need_a_clock_that_runs_on():
+    model = pyoed.Model(lambda t, x, u, p: [-p.k * x.y], {"y": 0}, ["k"], doses=[pyoed.Dose("y", 0, 1)])
+    random = {"k": [Random(0.2), Random(0.4, occasions=[10])]}
+    problem = pyoed.Problem(model, {"k": 0.5}, {"y": pyoed.Sensor("y", 0.01)}, [2, 12], 2, random=random)
+    crossover = pd.DataFrame({"ID": 1, "EVID": [1, 0, 4, 0], "AMT": [1, 0, 1, 0], "DV": [0, 0.5, 0, 0.2]})
+    with pytest.raises(pyoed.InputError, match="starts anew, but the occasions of 'k'"):
+        pyoed.fit(problem, None, crossover.assign(TIME=[0, 2, 0, 2]))
+    found = pyoed.fit(problem, None, crossover.assign(TIME=[0, 2, 10, 12]), starts=1)
+    assert found.subjects[["k", "k from t = 10"]].iloc[0].tolist() == pytest.approx(-np.log([0.5, 0.2]) / 2, rel=0.02)

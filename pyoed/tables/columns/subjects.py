@@ -190,7 +190,7 @@ class SubjectRecords:
             raise table.error(
                 row,
                 self.time,
-                "this subject's time runs backwards. Sort its records by time, or begin a new occasion with EVID 4, or "
+                "this subject's time runs backwards. Sort its records by time, or begin a new period with EVID 4, or "
                 "give another subject a label of its own.",
             )
         lasting = np.where(rate > 0, amount / np.where(rate > 0, rate, 1), np.where(rate < 0, np.nan, duration))
