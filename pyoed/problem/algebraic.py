@@ -25,7 +25,8 @@ _SINGULAR = 1e14  # a condition number that only rounding keeps finite
 _TRIALS = 4
 _REMEDY = (
     "pyoed solves algebraic equations of index 1. Differentiate a constraint on the other states in time until it "
-    "holds an algebraic state, and replace an equation that follows from the others."
+    "holds an algebraic state, and replace an equation that follows from the others. For an algebraic state z = f, "
+    "dynamics gives the residual x.z - f: neither f, nor x.z == f."
 )
 
 

@@ -82,8 +82,9 @@ class Manifold:
         self._stages = self._in_turn(lambda block: block.correction)
         self.corrected = self._stages[-1]
         """The state with each block after one step of Newton's method."""
-        errors = (
-            ca.substitute(ca.fabs(block.residual), x, after) / ca.substitute(block.allowed, x, before)
+        errors = (  # a state that dies out falls far below its predictor's drift, which is then no measure of it
+            ca.substitute(ca.fabs(block.residual), x, after)
+            / ca.fmin(*(ca.substitute(block.allowed, x, each) for each in (before, after)))
             for block, before, after in zip(self._blocks, self._stages, self._stages[1:], strict=False)
         )
         self.drift = ca.mmax(column(errors)) if blocks else ca.SX(0, 1)

@@ -158,6 +158,18 @@ def test_errors_follow_the_tolerance_over_many_cycles(engine):
     assert abs(found.y[1]) < 2e-2
 
 
+@pytest.mark.parametrize("bound", [lambda z: z**3, lambda z: 5 * z**2 / (0.3 + z)])
+def test_a_state_that_dies_out_keeps_its_digits(engine, bound):
+    """It falls far below the drift of its predictor. By then z = exp(-k t), up to rounding."""
+    model = Model(lambda t, x, u, p: [-p.k * x.y, x.z + bound(x.z) - x.y], {"y": 1, "z": 1}, ["k"], algebraic=["z"])
+    times = np.array([30, 45, 60, 200])
+    found = trajectories(model, {"k": 1}, times[:3], engine=engine)
+    np.testing.assert_allclose(found.z, np.exp(-times[:3]), rtol=1e-4)
+    problem = Problem(model, {"k": 1}, {"log": Sensor(lambda t, x, u, p: np.log(x.z), 1)}, times, 4)
+    fisher = pyoed.fisher_information(problem, pyoed.Design({}, [(time, "log") for time in times]), engine=engine)
+    np.testing.assert_allclose(fisher, [[times @ times]], rtol=1e-4)
+
+
 def test_blocks_are_solved_in_turn_whichever_row_holds_their_residuals(engine):
     def dynamics(t, x, u, p):
         return {
@@ -229,6 +241,8 @@ def test_an_effect_that_changes_between_occasions_moves_the_solution(engine):
         (lambda x: [x.y - 1, x.w - x.y], "index is above 1: no algebraic equation determines 'z'"),
         (lambda x: [x.z + x.w - x.y, 2 * x.z + 2 * x.w - 1], "index is above 1, or .* 'z'.*'w' is singular"),
         (lambda x: [x.z * x.w - x.y, (x.z * x.w) ** 2 - 1], "index is above 1, or .* is singular"),
+        (lambda x: [2 * x.y, x.w - x.y], "gives the residual x.z - f"),
+        (lambda x: [x.z == 2 * x.y, x.w - x.y], "gives the residual x.z - f"),
     ],
 )
 def test_a_higher_index_is_refused(residuals, message):
