@@ -129,10 +129,8 @@ class PopulationFit:
             optimum, converged = search.finish(search.expand(search.space.points(self.best[None]), _ONE), _ONE)
             self.best, self.converged = search.space.parameters(optimum.points)[0], bool(converged[0])
             self.recorded.deadline.check()
-            slopes, inverse = (
-                search.slopes(optimum.points)[0],
-                np.linalg.inv(optimum.curvature[0] + 0.01 * np.eye(len(self.names))),
-            )
+            sizes, axes = np.linalg.eigh(optimum.curvature[0])  # along a ridge, one may be slightly negative
+            slopes, inverse = search.slopes(optimum.points)[0], axes / (np.maximum(sizes, 0) + 0.01) @ axes.T
             noise = inverse @ (search.last.score_covariance[0] * np.outer(slopes, slopes)) @ inverse
             if (error := np.sqrt((np.diag(noise) / np.diag(inverse)).max())) < TUNING.precise and self.converged:
                 break
