@@ -20,6 +20,7 @@ import numpy as np
 from scipy import special
 
 from pyoed.arrays import Array, Indices
+from pyoed.errors import SimulationError
 from pyoed.estimators import immse
 from pyoed.estimators.estimate import Settings
 from pyoed.estimators.gain import monte_carlo_error
@@ -28,6 +29,8 @@ from pyoed.estimators.nested import LARGEST_GAP, Nested
 from pyoed.estimators.noise_inflation import NoiseInflation
 from pyoed.estimators.nuisance import NuisanceGain
 from pyoed.estimators.terms import BATCH, CHAINS, LOCAL, PILOT
+from pyoed.estimators.weighted_draws import NAME as WEIGHTED
+from pyoed.estimators.weighted_draws import slack, weighted_bound
 from pyoed.numerics.deadline import Deadline, Stopped
 from pyoed.numerics.executors import run_tasks
 from pyoed.probability.prior import Prior, SamplePrior
@@ -38,7 +41,7 @@ from pyoed.problem.status import Status
 from pyoed.progress import progress_bar
 from pyoed.sampling.diagnostics import ENOUGH_DRAWS, between_groups_ess
 from pyoed.simulation.effort import HELD, Effort
-from pyoed.simulation.forward_model import Draws, Readings, noise_uniforms, run
+from pyoed.simulation.forward_model import TOLERATED_FAILURES, Draws, Readings, noise_uniforms, run
 from pyoed.simulation.origin import Joined, Origin
 from pyoed.simulation.posterior_density import PosteriorDensity
 from pyoed.simulation.simulator import Simulator
@@ -57,6 +60,8 @@ class Tuning:
     useless_gap: float = 0.5  # beyond which a density is fitted to the samples, if nothing else can narrow it
     largest_share: float = 0.5  # of the mass in one group
     least_rtol: float = 1e-10
+    weighted_draws: int = 2048  # the most where no density can be fitted,
+    weighed: int = 2**26  # and the most pairs of them times readings
 
 
 TUNING = Tuning()
@@ -212,7 +217,7 @@ def sampled_gain(
     """The gain that a sample in groups gives. The other arguments are those of `estimate_gain`.
 
     `otherwise` serves any other prior. It also takes over where the samples do not suffice, with a density that is
-    fitted to them, and then gets the posterior's error added.
+    fitted to them, and then gets the posterior's error added. If the model fails under that, a lower bound is left.
     """
     arguments = simulator, layout, settings, precision, outer, executor, progress, deadline
     prior, readings = grouped(simulator.problem.ordered_prior), Readings(simulator, layout, deadline)
@@ -229,8 +234,32 @@ def sampled_gain(
             return _qualified(gain, table, prior)
     if gain:
         return replace(gain, status=Status(readings.deadline.stopped or Status.TIME_LIMIT))
-    gain = otherwise(*arguments)
+    try:
+        gain = otherwise(*arguments)
+    except SimulationError:  # a fitted density may reach where the model fails, though no sample lies there
+        if table is None or (gain := _on_samples_alone(table)) is None:
+            raise
+        return _qualified(gain, table, prior)
     return with_error(gain, _gaussian_error(table, gain.value)) if table and not readings.deadline.stopped else gain
+
+
+@np.errstate(all="ignore")
+def _on_samples_alone(table: GroupedTable) -> InformationGain | None:
+    """The gain by `weighted_bound`, or None if the targets fail for the samples too."""
+    simulator, rng = table.readings.simulator, generator(*table.seeds, BATCH)
+    count = min(TUNING.weighted_draws, int(np.sqrt(TUNING.weighed / table.rows.shape[1])))
+    index = pick(table.masses, (np.arange(count) + rng.random(count)) / count)
+    targets = target_values(simulator, table.nodes[index], strict=False)[:, : len(simulator.problem.targets)]
+    if (~(sound := np.isfinite(targets).all(axis=1))).sum() > 1 + TOLERATED_FAILURES * count:
+        return None
+    index, left_out = index[sound], table.left_out + int((~sound).sum())
+    bound = weighted_bound(table.readings, table.rows[index], targets[sound], table.groups[index], rng)
+    note = (
+        "A smooth density about the posterior's samples reaches where the model has no solution. So the gain rests on "
+        "the samples alone, and is a lower bound."
+    )
+    rest = bound.value, np.inf, WEIGHTED, len(index), left_out, Status.CONVERGED, (note,)
+    return InformationGain.of(bound.value, bound.error, slack(bound.value), *rest)
 
 
 def _qualified(gain: InformationGain, table: GroupedTable, prior: SamplePrior) -> InformationGain:

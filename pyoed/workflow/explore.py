@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from pyoed.checks import as_number
-from pyoed.errors import InputError
+from pyoed.errors import InputError, SimulationError
 from pyoed.evaluate.gain import gain_until
 from pyoed.formats.petab.assays import species
 from pyoed.formats.petab.contents import Contents
@@ -261,7 +261,11 @@ def _estimates(
             late.append(label)
             continue
         share = deadline.share(1 / (len(leaders) - done))
-        gain = gain_until(share, problem, screening.design(name, sensors), seed, _TUNING.precision, engine, None)
+        try:
+            gain = gain_until(share, problem, screening.design(name, sensors), seed, _TUNING.precision, engine, None)
+        except SimulationError:
+            doubts.setdefault("The model often fails, so there is only the screened gain.", []).append(label)
+            continue
         if gain.status is not Status.CONVERGED and math.isinf(gain.upper):
             late.append(label)
             continue
