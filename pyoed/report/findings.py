@@ -133,7 +133,8 @@ class Findings:
             is_unexplored = bool(routine and routine.plan) and not is_ranked
             told.little += filter(None, [EXPLORE * is_unexplored, self.attempt("what would teach more", work)])
         if result and result.design != self.design and self.criterion in ("decision", "cost"):
-            told.doubts.append(f"The {self.criterion}'s figures are those before the settings were rounded.")
+            subject = "decision" if self.criterion == "decision" else "search for the budget"
+            told.doubts.append(f"The figures of the {subject} are those before the settings were rounded.")
         told.doubts += [note for each in (self.narrowed, self.estimated) if each for note in each.notes]
         if isinstance(found, Narrowing) and found.is_rough[places].any() and not found.notes:
             told.doubts.append("The samples behind these figures have not converged. Give the sampling more time.")

@@ -59,7 +59,7 @@ def sentence(part: Part, units: dict[str, str]) -> str:
             clauses.append(f"steer {name} as in the steps")
         elif own:
             levels = [_amount(step) + f" from {_times([step.time], unit)}" * (step is not own[0]) for step in own]
-            clauses.append(f"set {name} to {', then '.join(levels)}")
+            clauses.append(f"set {name.removeprefix('varied ')} to {', then '.join(levels)}")
     doses = [step for step in steps if step.action == "dose"]
     if 0 < len(doses) <= 2 and not any(isinstance(step.setting, str) or step.details for step in doses):
         clauses += [f"give {_amount(step)} into {step.item} at {_times([step.time], unit)}" for step in doses]

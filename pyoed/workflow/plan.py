@@ -14,7 +14,7 @@ from pyoed.formats.petab.options import DesignOptions
 from pyoed.formats.petab.study import MeasuredStudy
 from pyoed.messages import listed
 from pyoed.planning.screening import Screening
-from pyoed.probability.prior import Prior
+from pyoed.probability.prior import Prior, SamplePrior
 from pyoed.problem.design import Design
 from pyoed.problem.problem import Problem
 
@@ -35,13 +35,13 @@ def shortlisted(space: DesignSpace, prior: Prior, seed: int, engine: str) -> Pro
     }
     most = max(_MOST_CANDIDATES, options.choose or 0, len(set(groups.values())))
     problem = space.problem(prior)
+    _check_smoothing(space, prior, problem, seed, engine)
     if len(groups) <= most and not any(changes.values()):
         return problem
     if len(groups) > most and space.targets:
         screening = Screening(problem, seed, engine)
     else:  # an unknown scale would make all outcomes alike uncertain
-        known = problem.ordered_prior.sample(_FEW_DRAWS, seed).assign(**dict.fromkeys(space.assays.spreads, 1.0))
-        screening = Screening(problem.replace(prior=Prior.from_samples(known), target=None), seed, engine, _FEW_DRAWS)
+        screening = _on_few_draws(space, problem.ordered_prior, problem, seed, engine)
     names = solvable(space, screening.failed)
     if len(names) > most:
         gains = {name: screening.gains([name], [space.sensors[name]])[0] for name in names}
@@ -50,6 +50,26 @@ def shortlisted(space: DesignSpace, prior: Prior, seed: int, engine: str) -> Pro
         kept = sorted(order, key=lambda name: name not in leaders)[:most]
         names = [name for name in names if name in kept]
     return problem if len(names) == len(groups) else space.problem(prior, names)
+
+
+def _on_few_draws(space: DesignSpace, prior: Prior, problem: Problem, seed: int, engine: str) -> Screening:
+    """A screening on some draws from the `prior`, with each new scale at 1."""
+    known = prior.sample(_FEW_DRAWS, seed).assign(**dict.fromkeys(space.assays.spreads, 1.0))
+    return Screening(problem.replace(prior=Prior.from_samples(known), target=None), seed, engine, _FEW_DRAWS)
+
+
+def _check_smoothing(space: DesignSpace, prior: Prior, problem: Problem, seed: int, engine: str) -> None:
+    """Refuse new scales if the model fails under the density that they need, though not under the samples."""
+    if not isinstance(prior, SamplePrior) or isinstance(problem.ordered_prior, SamplePrior):
+        return
+    failed = _on_few_draws(space, problem.ordered_prior, problem, seed, engine).failed
+    failed = [name for name in failed if space.bases[name] not in space.perturbed]
+    if failed and {*failed}.isdisjoint(_on_few_draws(space, prior, problem, seed, engine).failed):
+        raise InputError(
+            "A new unknown scale needs a smooth density about the posterior's samples, and that reaches where the "
+            "model has no solution. Plan without --new-scale and without a scale in --new-observable, and read a "
+            "reference sample on each gel."
+        )
 
 
 def solvable(space: DesignSpace, failed: Collection[str]) -> list[str]:

@@ -10,6 +10,7 @@ from petab_writer import TANK, is_valid, write_petab
 from sbml_writer import initial, parameter, reaction, species
 
 import pyoed
+from pyoed.formats.petab import assays
 from pyoed.formats.petab import study as released
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -286,6 +287,15 @@ def test_a_reading_that_is_taken_to_be_far_quieter_than_its_neighbours_is_named(
 def test_a_bad_offer_is_refused_with_the_way_out(tmp_path, offer, message):
     with pytest.raises(pyoed.InputError, match=message):
         pyoed.read_petab(write_petab(tmp_path)).plan(PRIOR, 2, **offer)
+
+
+def test_a_new_scale_is_refused_where_the_model_fails_just_beside_the_samples(tmp_path, monkeypatch):
+    study = pyoed.read_petab(write_petab(tmp_path, 1, (*TANK, reaction("drain", {"S": -1}, "sqrt(k) * S"))))
+    samples = pyoed.Prior.from_samples(PRIOR.sample(600, 0))
+    assert "scale_y_gel2" in study.plan(samples, 2, new_scale="y").model.parameters
+    monkeypatch.setattr(assays, "smoothed", lambda _: pyoed.Prior.normal({"k": 0.5}, sd=0.7))
+    with pytest.raises(pyoed.InputError, match="Plan without --new-scale"):
+        study.plan(samples, 2, new_scale="y")
 
 
 def test_explore_names_the_keyword_that_was_meant(tmp_path):
