@@ -39,6 +39,7 @@ from pyoed.inference.study import estimation_errors
 from pyoed.inference.update import update
 from pyoed.planning.budget import budget_curve
 from pyoed.planning.ranking import rank
+from pyoed.planning.replan import replan
 from pyoed.planning.smallest import smallest
 from pyoed.probability.builtin_families import StudentT
 from pyoed.probability.family import LocationScale, NoiseFamily
@@ -137,6 +138,7 @@ __all__ = [
     "read_sbml",
     "read_schedule",
     "report",
+    "replan",
     "rivals",
     "save",
     "score",

@@ -34,6 +34,8 @@ class Control(Statement):
         min_duration: the shortest interval between movable switches; by default a twentieth of the mean one.
     """
 
+    held = held_edges = 0  # how many of its first values, and of its edges, are over: see `Underway`
+
     def __init__(
         self,
         low: float | None = None,
@@ -174,6 +176,30 @@ class _Fixed(Control):
 
     def __repr__(self) -> str:
         return f"Control.fixed{super().__repr__().removeprefix(type(self).__name__)}"
+
+
+class Underway(Control):
+    """A `control` of a run that has begun. Its first `held` values and `held_edges` edges can no longer change.
+
+    Args:
+        limits: the least and the largest of each value [2, values].
+        edge_bounds: likewise of each edge [2, edges].
+        centre: values that keep all its limits, with room where there is any.
+    """
+
+    def __init__(
+        self, control: Control, held: int, held_edges: int, limits: Array, edge_bounds: Array, centre: Array
+    ) -> None:
+        self.__dict__.update(vars(control), low=min(control.low, limits.min()), high=max(control.high, limits.max()))
+        self.control, self.held, self.held_edges = control, held, held_edges
+        self.limits, self.edge_bounds, self.centre = limits, edge_bounds, centre
+
+    def bounds(self) -> tuple[Array, Array]:
+        return self.limits[0], self.limits[1]
+
+    def replace(self, **changes: Any) -> Any:
+        """The control as it was stated, with these changes: what is over belongs to this one run."""
+        return self.control.replace(**changes)
 
 
 def following(values: Array, edges: Array, horizon: float) -> Control:

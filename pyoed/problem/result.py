@@ -76,6 +76,8 @@ class Result:
     def _yardstick(self) -> str:
         """A sentence on what a variance or a decision's value compares with, or on what a cost buys."""
         known = self.diagnostics
+        if "replanned" in known:
+            return str(known["replanned"])
         if "reached" in known:
             return str(known["reached"])
         if "perfect information" in known:

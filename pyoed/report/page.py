@@ -3,6 +3,7 @@
 import os
 import warnings as python_warnings
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -82,6 +83,8 @@ def report(
         raise InputTypeError(f"title must be text, got {title!r}.")
     title, paragraphs, labels = title or "Plan of the experiment", _texts("notes", notes), checked_units(problem, units)
     searched, seed = result if isinstance(result, Result) else None, as_count("seed", seed, least=0)
+    if searched and "replanned" in searched.diagnostics:  # its figures are those of the rest, not of the whole run
+        searched = replace(searched, value=float("nan"), diagnostics={"warnings": searched.diagnostics["warnings"]})
     design = design if resolution is None else rounded(problem, design, resolution)
     cautions = [*_known_warnings(problem, design, searched), *_texts("warnings", warnings)]
     engine_of(engine, problem)  # a wrong name is an error, not a missing figure

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterator, Mapping
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from scipy import sparse
 from pyoed.arrays import Array, Indices
 from pyoed.checks import SLACK
 from pyoed.errors import InputError
-from pyoed.problem.control import Control
+from pyoed.problem.control import Control, Underway
 from pyoed.problem.time_tolerance import time_tolerance
 
 _SHORTEST = 0.05  # of the mean interval: the default gap between movable switches
@@ -29,6 +30,7 @@ class ControlRules:
         edges: each control's edges as stated. `edges_under` gives those of a design.
         gaps: the shortest interval of each control with movable switches.
         levels: the values that each control with levels may take.
+        shares: for each control with a `max_total`, what a unit of each value adds to it. Of one experiment only.
     """
 
     def __init__(
@@ -54,6 +56,7 @@ class ControlRules:
         for name, part in self.timing.items():
             self._centre[part] = self.edges[name]
         self.labels: list[str] = []
+        self.shares: dict[str, Array] = {}
         rows, bounds = [sparse.csr_array((0, len(self.low)))], []
         for name in controls:
             for what, matrix, bound in self._limits(name, doses[name]):
@@ -62,7 +65,21 @@ class ControlRules:
                 self.labels += [f"{what} of control {name!r}"] * matrix.shape[0]
         self.matrix = sparse.vstack(rows, format="csr")
         self.bound = np.array(bounds, dtype=float)
+        for name, control in controls.items():
+            if isinstance(control, Underway):
+                self._resume(name, control)
         self.middle = self.repair(self._centre) if self.levels or self.gaps else self._centre
+
+    def _resume(self, name: str, control: Underway) -> None:
+        """Hold what is over, and lift the limits that bear on that alone: it cannot be mended."""
+        own = np.zeros(len(self.low), dtype=bool)
+        self._centre[self.slices[name]], own[self.slices[name]] = control.centre, True
+        if name in self.timing:
+            part, own[self.timing[name]] = self.timing[name], True
+            self.low[part], self.high[part] = control.edge_bounds
+        kept = (abs(self.matrix) @ own == 0) | (abs(self.matrix) @ (self.high > self.low) > 0)
+        self.matrix, self.bound = self.matrix[np.flatnonzero(kept)], self.bound[kept]
+        self.labels = list(compress(self.labels, kept))
 
     def _gap(self, name: str) -> float:
         widths, given = np.diff(self.edges[name]), self.controls[name].min_duration
@@ -98,7 +115,7 @@ class ControlRules:
             if (rate := control.max_rate) is not None:
                 yield "max_rate", sparse.vstack([steps - rate * widths, -steps - rate * widths]), 0.0
         if control.max_total is not None:
-            shares = self._shares(name, doses)
+            shares = self.shares[name] = self._shares(name, doses)
             level = control.max_total / shares.sum()
             if level < control.low - SLACK * abs(control.low):
                 raise InputError(
@@ -142,7 +159,8 @@ class ControlRules:
         found = [f"the bounds of control {name!r}" for name, part in self.slices.items() if outside[part].any()]
         for name, levels in self.levels.items():
             part = self.slices[name]
-            if (np.abs(controls[part, None] - levels).min(axis=1) > slack[part]).any():
+            is_off = np.abs(controls[part, None] - levels).min(axis=1) > slack[part]
+            if is_off[self.controls[name].held :].any():
                 found.append(f"the levels of control {name!r}")
         over = self.matrix @ controls > self.bound + abs(self.matrix) @ slack
         return [*found, *dict.fromkeys(self.labels[row] for row in np.flatnonzero(over))]
@@ -186,7 +204,10 @@ class ControlRules:
         controls, centre = np.clip(controls, self.low, self.high), self._centre.copy()
         for name, gap in self.gaps.items():
             part = self.timing[name]
-            controls[part] = centre[part] = _spaced(controls[part], gap)
+            edges = controls[part]
+            if over := self.controls[name].held_edges:
+                edges[over:] = _spaced(np.append(self.low[part][over] - gap, edges[over:]), gap)[1:]
+            controls[part] = centre[part] = edges if over else _spaced(edges, gap)
         for part in self._limited:
             reach = self.matrix[:, part] @ (controls - centre)[part]
             room = np.maximum(self.bound - self.matrix @ centre, 0)
@@ -205,7 +226,8 @@ class ControlRules:
         for name, levels in self.levels.items():
             part, owed = self.slices[name], 0.0
             values, jump = controls[part], (self.controls[name].max_step or np.inf) * (1 + SLACK)
-            for k, width in enumerate(np.diff(self.edges_under(name, controls))):
+            first, least = self.controls[name].held, self.low[part]
+            for k, width in enumerate(np.diff(self.edges_under(name, controls))[first:], first):
                 near = levels[np.abs(levels - values[k - 1]) <= jump] if k else levels
                 owed += width * values[k]
                 values[k] = near[np.abs(width * near - owed).argmin()]
@@ -214,8 +236,8 @@ class ControlRules:
             totals = np.flatnonzero((rows.sum(axis=1) > 0) & (self.controls[name].max_total is not None))
             while (
                 rows[totals] @ values > self.bound[totals] + SLACK * np.abs(self.bound[totals])
-            ).any() and values.max() > levels[0]:
-                highest = len(values) - 1 - values[::-1].argmax()
+            ).any() and (values > least).any():
+                highest = len(values) - 1 - np.where(values > least, values, -np.inf)[::-1].argmax()
                 values[highest] = levels[np.searchsorted(levels, values[highest]) - 1]
         return controls
 
