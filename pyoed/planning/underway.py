@@ -60,7 +60,9 @@ def _control_from(setting: Setting, name: str, flat: Array, now: float) -> Contr
         limits[0] = lowest
     if control.max_total is not None and held < len(values):
         shares = rules.shares[name]
-        if (room := control.max_total - shares @ lowest) < -SLACK * (np.abs(shares) @ np.abs(limits).max(axis=0)):
+        if (room := float(control.max_total - shares @ lowest)) < -SLACK * (
+            np.abs(shares) @ np.abs(limits).max(axis=0)
+        ):
             raise InputError(
                 f"After what was set before t = {now:g}, control {name!r} totals at least {shares @ lowest:g}, over "
                 f"max_total={control.max_total:g}. Raise max_total."

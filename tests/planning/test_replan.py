@@ -10,6 +10,7 @@ from scipy import stats
 import pyoed
 from pyoed import Constraint, Control, Design, Experiment, InputError, Problem, PyOEDWarning, Sensor
 from pyoed.planning.remainder import remainder
+from pyoed.planning.underway import controls_from
 
 LINE = pyoed.Model(lambda t, x, u, p: [p.b], {"y": lambda u, p: p.a}, ["a", "b"])
 TANK = pyoed.Model(lambda t, x, u, p: [p.b * u.feed], {"y": 0}, ["b"], ["feed"])
@@ -110,6 +111,33 @@ def test_controls_keep_their_past_and_their_limits(control, values, timing, expe
     before, after = (pyoed.simulate(problem, each, times=[0.5, 2, 3], engine="embedded") for each in (first, found))
     assert after["value"].to_numpy() == pytest.approx(before["value"].to_numpy(), rel=1e-6)
     assert not problem.violations(found)
+
+
+@pytest.mark.parametrize(
+    "control",
+    [
+        Control(0, 2, 6, max_step=0.4, max_total=7),
+        Control(intervals=6, levels=[0, 1, 2, 3], max_step=1, max_total=11),
+        Control(intervals=5, levels=[0, 1, 3], movable=True),
+        Control(0, 2, 5, shape="linear", max_rate=0.3, max_total=7),
+        Control(0, 2, 5, shape="linear", max_rate=0.3, movable=True, min_duration=0.5),
+    ],
+)
+def test_any_start_is_repaired_to_a_plan_with_the_same_past(control):
+    problem, rng = tank(control), np.random.default_rng(0)
+    whole, grid = problem.control_rules, np.linspace(0, 8, 81)
+
+    def course(flat, times):
+        values, edges = flat[whole.slices["feed"]], whole.edges_under("feed", flat)
+        return np.interp(times, edges, values) if control.is_ramp else values[edges.searchsorted(times, "right") - 1]
+
+    for now in rng.uniform(0, 6, 12):
+        first = whole.from_unit(rng.random(len(whole.low)))
+        rules = problem.setting.under(controls_from(problem.setting, first, now, False), 8).control_rules
+        assert not rules.broken(first) and np.allclose(rules.repair(first), first)
+        for later in [rules.middle, *(rules.from_unit(rng.random(len(first))) for _ in range(5))]:
+            assert not whole.broken(later)
+            assert course(later, grid[grid < now]) == pytest.approx(course(first, grid[grid < now]))
 
 
 def test_a_constraint_holds_under_the_refit_and_a_broken_past_is_told():

@@ -234,9 +234,9 @@ class ControlRules:
                 owed -= width * values[k]
             rows = self.matrix[:, part]
             totals = np.flatnonzero((rows.sum(axis=1) > 0) & (self.controls[name].max_total is not None))
-            while (
-                rows[totals] @ values > self.bound[totals] + SLACK * np.abs(self.bound[totals])
-            ).any() and (values > least).any():
+            while (rows[totals] @ values > self.bound[totals] + SLACK * np.abs(self.bound[totals])).any() and (
+                values > least
+            ).any():
                 highest = len(values) - 1 - np.where(values > least, values, -np.inf)[::-1].argmax()
                 values[highest] = levels[np.searchsorted(levels, values[highest]) - 1]
         return controls
