@@ -117,3 +117,14 @@ end
     noisy = DiscreteCallback(Returns(true), integrator -> integrator.u[1] += 1.0e-3 * rand())
     @test_throws "draws random numbers" built(decaying(; callback = noisy))
 end
+
+@testset "a callback that depends on the times that are read" begin
+    ode = ODEProblem((x, p, _) -> -p .* x, [1.0], (0.0, 2.0), 3.0)
+    built(; more...) = stated(Model(ode; states = :x, parameters = :k, more...), (; k = 3), [0.7, 2])
+    kick(when) = DiscreteCallback(when, integrator -> integrator.u[1] += 1)
+    timed, refill = kick((_, t, _) -> t == 0.7), kick((x, _, _) -> x[1] < 0.5)
+    @test_logs (:warn, r"From t = 0.7.* depends on where its steps end") built(; callback = timed)
+    @test_logs (:warn, r"depends on where its steps end") built(; callback = refill)
+    @test_logs built(; callback = timed, tstops = [0.7])
+    @test_logs built(; callback = ContinuousCallback((x, _, _) -> x[1] - 0.5, integrator -> integrator.u[1] += 1))
+end

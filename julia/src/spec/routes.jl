@@ -65,5 +65,26 @@ function solved_systems(model::Model, alg, reason::String, sensors, controls, ho
             "Two solves of the ODEProblem differ, so it draws random numbers or keeps a state in a global variable. Keep that state in p.",
         )
     sizes = peak_sizes(map(finite_part, first(paths)))
+    check_stops(timeline.grid, sizes) do marks
+        line = make_timeline(calendar, marks)
+        held = probe.controls[line.control_index]
+        start = dynamics.start(model.t0, Tuple(zeros(count)), Tuple(held[:, 1]), Tuple(probe.point))
+        first(solve_along(problem, algorithm, collect(Float64, start), held, probe.point, line, 1.0e-10, sizes))
+    end
     return calendar, system(sizes, 0), system(sizes, 1)
+end
+
+"""
+Warn if the states between the times of the `grid` depend on whether those times are read too. A reading ends a step,
+and only there is a `DiscreteCallback` tested. `states_at(times)` gives the states (states, times).
+"""
+function check_stops(states_at, grid::Vector{Float64}, sizes::Vector{Float64})
+    stops = unique(grid)
+    between = stops[1:(end - 1)] + diff(stops) / π # no round number, such as a callback may ask for
+    both = sort!([between; stops])
+    differs = abs.(states_at(between) - states_at(both)[:, indexin(between, both)]) .> 1.0e-3 .* sizes
+    any(differs) || return
+    time = brief(between[findfirst(differs)[2]])
+    @warn "From t = $time on, the ODEProblem's solution depends on where its steps end, and so on which times are read. List the times of a DiscreteCallback or a pulse in tstops. A callback on a state must be a ContinuousCallback, and a fixed step short enough."
+    return
 end
