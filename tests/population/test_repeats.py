@@ -99,3 +99,11 @@ def test_a_group_whose_range_leaves_out_zero_is_read(criterion, changes):
     assert not problem.violations(result) and not problem.violations(pyoed.even_design(problem))
     with pytest.raises(InputError, match="cost 9. Raise"):
         problem.replace(budget=8.5)
+
+
+@pytest.mark.parametrize("others", [4, range(12)])
+def test_subjects_who_are_paid_for_are_read(others):
+    groups = {"good": Experiment(repeats=others), "poor": Experiment(sensors=["rough"], repeats=3, cost=2)}
+    sensors, random = {"y": pyoed.Sensor("y", 0.5), "rough": pyoed.Sensor("y", 50)}, {"a": pyoed.Random(0.5)}
+    result = pyoed.optimize(line(sensors=sensors, experiments=groups, random=random, budget=22), "d", starts=2)
+    assert len(result.design.experiments["poor"].schedule) == 1 and result.cost <= 22

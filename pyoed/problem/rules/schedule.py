@@ -34,7 +34,8 @@ class ScheduleRules:
         prices: [rows, columns], what a reading takes from the budget.
         budget: what is left for the readings, once the runs that are certain have been paid for.
         entry: [experiments], what its runs cost beside their readings, if it need not be run.
-        must_be_read: [experiments], whether its range of repeats leaves out 0, so that it needs some reading.
+        must_be_read: [experiments], whether it needs some reading: its range of repeats leaves out 0, or it has a
+            fixed number of subjects, who are paid for.
         is_shared: whether all experiments follow the schedule of the first, which then pays for them.
     """
 
@@ -80,7 +81,9 @@ class ScheduleRules:
         self.most[repeats[self.experiment] == 0], self.needed[repeats[self.experiment] == 0] = 0, False
         self.allowed, self.required = self.most > 0, self.needed & (choose is None)
         self.has_entry_costs = bool(choose and self.needed.any())
-        never_none = np.array([bool(each.choices and each.choices[0] > 0) for each in experiments])
+        never_none = np.array(
+            [bool(each.choices[0] if each.choices else each.cost and not pooled) for each in experiments]
+        )
         self.must_be_read = never_none & (repeats > 0) & (choose is None)
         self._first_price = np.where(self.must_be_read, self.cheapest * self.runs, 0)
         for number in np.flatnonzero(repeats).tolist():
