@@ -3,14 +3,15 @@
 import pickle
 import warnings
 from concurrent.futures import ThreadPoolExecutor
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from scipy import special, stats
 
 import pyoed
+from pyoed.numerics.deadline import Deadline
 from pyoed.report import learning
+from pyoed.report.forecast import narrowing
 from pyoed.workflow.posterior import plan_cautions
 
 TIMES, VALUES = np.array([0.5, 1, 2, 3, 4]), np.array([0.68, 0.31, 0.19, 0.01, 0.05])
@@ -114,9 +115,9 @@ def test_a_report_gives_no_verdict_on_what_has_not_converged(ridge, posterior):
     problem = ridge[0].replace(prior=stuck, target={"first": lambda p: p.a})
     assert posterior.unconverged == [] and sorted(stuck.unconverged) == ["a", "b"]
     assert "1 of the 6 readings and targets" in plan_cautions(stuck, problem, ridge[1], "auto")[0]
-    shares = np.full((3, 4), 0.1)
-    found = SimpleNamespace(names=["first", "a", "b", "sd"], left=shares, now=shares.cumsum(0), outcomes=1, notes=[])
-    assert "Parameters: 1 learnt well, 2 too rough to judge" in str(learning.section(problem, found))
+    found = narrowing(problem, ridge[1], Deadline(), 0, "auto")
+    assert dict(zip(found.names, found.is_rough, strict=True)) == {"first": True, "a": True, "b": True, "sd": False}
+    assert "2 too rough to judge" in str(learning.section(problem, found))
 
 
 def test_a_start_that_is_no_estimate_is_still_the_clock_time(line):
