@@ -10,8 +10,9 @@ import pandas as pd
 import pyoed
 from pyoed.cli.check import check
 from pyoed.cli.design import design
-from pyoed.cli.design_flags import add_check_flags, add_flags
+from pyoed.cli.design_flags import add_check_flags, add_flags, add_replan_flags
 from pyoed.cli.doctor import report
+from pyoed.cli.replan import replan
 from pyoed.engines.julia.setup import setup
 from pyoed.engines.selection import CHOICES
 from pyoed.engines.workload import engine_for_command
@@ -38,7 +39,10 @@ def _parser() -> argparse.ArgumentParser:
     check = commands.add_parser("check", help="say what the data so far determine, and what they leave open")
     add_check_flags(check)
     check.set_defaults(run=_check)
-    for command in (demo, reproduce, design, check):
+    again = commands.add_parser("replan", help="plan the rest of a run anew, from its protocol as filled in so far")
+    add_replan_flags(again)
+    again.set_defaults(run=replan)
+    for command in (demo, reproduce, design, check, again):
         command.add_argument("--seed", type=int, default=0)
         command.add_argument("--engine", default="auto", choices=CHOICES)
     commands.add_parser("setup", help="install and precompile the Julia engine").set_defaults(run=_setup)

@@ -1,4 +1,4 @@
-"""The flags of `pyoed design` and `pyoed check`."""
+"""The flags of `pyoed design`, `pyoed check` and `pyoed replan`."""
 
 import argparse
 import math
@@ -49,6 +49,18 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 def add_check_flags(parser: argparse.ArgumentParser) -> None:
     _add_common(parser, "a prediction or a formula whose interval is wanted; repeat it for several")
+
+
+def add_replan_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("problem", type=Path, metavar="PROBLEM", help="a Python file that defines `problem`")
+    add("protocol", type=Path, metavar="PROTOCOL", help="the protocol, with the values that have been read")
+    add("--now", type=_number, required=True, metavar="T", help="the model's time, before which all is kept")
+    add("--out", type=Path, required=True, metavar="DIR", help="the folder to write to")
+    add("--criterion", help="eig, or d for a prior that is a point guess, unless you name another")
+    add("--time-limit", type=_positive, default=300, metavar="SECONDS", help="for all of it (default: %(default)s)")
+    add("--unit", type=_pair, action="append", metavar="NAME=UNIT", help="a label for time, an input or a sensor")
+    add("--start", metavar="CLOCK", help="when the run started, such as '2027-03-01 08:00', for clock times")
 
 
 def _add_common(parser: argparse.ArgumentParser, target: str) -> None:

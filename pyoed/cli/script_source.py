@@ -114,6 +114,11 @@ class ScriptData:
         return check_posterior(problem, self.design, self.data, posterior, asked, **common)
 
 
+def script_problem(path: Path) -> Problem:
+    """The `problem` that a Python file defines."""
+    return _run(path)["problem"]
+
+
 def _refuse(options: argparse.Namespace, flags: list[str]) -> None:
     for name in (name for name in flags if getattr(options, name)):
         raise InputError(

@@ -15,7 +15,6 @@ from pyoed.problem.experiment_set import ExperimentSet
 from pyoed.problem.problem import Problem
 from pyoed.problem.repeats import Settled
 from pyoed.problem.rules.schedule import ScheduleRules, in_windows
-from pyoed.problem.target import Functional, leaves
 from pyoed.problem.time_tolerance import is_after, is_at, is_before
 
 
@@ -48,19 +47,7 @@ def remainder(problem: Problem, past: Design, now: Mapping[str, float]) -> Probl
         for each in running
     }
     used = {name: each for name, each in problem.sensors.items() if any(name in own.sensors for own in running)}
-    rest = problem.replace(**changes, experiments=experiments, sensors=used)
-    check_horizon(problem, rest)
-    return rest
-
-
-def check_horizon(problem: Problem, rest: Problem) -> None:
-    """Refuse to drop the longest experiment where predictions, whose windows and controls end with it, would change."""
-    predicts = any(isinstance(leaf, Functional) for each in problem.targets.values() for leaf in leaves(each))
-    if predicts and rest.horizon != problem.horizon:
-        raise InputError(
-            "The longest experiment is over or is not run, but its horizon defines the targets. Give one of the others "
-            f"horizon={problem.horizon:g}."
-        )
+    return problem.replace(**changes, experiments=experiments, sensors=used)
 
 
 def _is_over(experiment: ResolvedExperiment, horizon: float, now: float, start: float) -> bool:

@@ -18,18 +18,20 @@ from pyoed.inference.fit import fit
 from pyoed.inference.measured import Measured, check_options
 from pyoed.inference.update import update
 from pyoed.messages import listed
-from pyoed.planning.remainder import check_horizon, remainder
+from pyoed.planning.remainder import remainder
 from pyoed.problem.criteria import Criterion, Fisher
 from pyoed.problem.design import Design, as_design, as_schedule
 from pyoed.problem.experiment import as_experiments
 from pyoed.problem.problem import Problem, as_problem
 from pyoed.problem.result import Result
 from pyoed.problem.status import Status
+from pyoed.problem.target import Prediction
 from pyoed.problem.time_tolerance import is_after, is_before
 from pyoed.problem.violations import broken_rules
 from pyoed.search.optimize import optimize
 from pyoed.simulation.fisher_spec import earlier_matrix
 from pyoed.utilities.base import Utility
+from pyoed.utilities.decision import Decision
 from pyoed.utilities.selection import as_goal, name_of
 
 _LEARNING = 0.5  # the share of the time limit that the posterior or the fit may take
@@ -79,6 +81,7 @@ def replan(
     rows = pd.DataFrame({"time": [], "sensor": []}) if data is None else read_measurements(data, problem, **options)
     past = _joined(problem, plan, {}, _readings(problem, rows, moments))
     rest = problem.map(lambda member: remainder(member, past, moments))
+    _check_horizon(stated, rest, goal)
     for note in _missing(problem, plan, past, moments):
         warnings.warn(note, PyOEDWarning, stacklevel=2)
 
@@ -164,9 +167,17 @@ def _as_run(problem: Problem, plan: Design) -> Problem:
         return member.replace(experiments=experiments, choose=None)
 
     is_same = counts == problem.repeats and not problem.choose and not problem.has_open_repeats
-    found = problem if is_same else problem.map(settled)
-    check_horizon(problem, found)
-    return found
+    return problem if is_same else problem.map(settled)
+
+
+def _check_horizon(problem: Problem, rest: Problem, goal: Criterion | Utility) -> None:
+    """Refuse to drop the longest experiment where predictions, whose windows and controls end with it, would change."""
+    quantities = [*problem.targets.values(), *(goal.payoffs.values() if isinstance(goal, Decision) else ())]
+    if rest.horizon != problem.horizon and any(isinstance(each, Prediction) for each in quantities):
+        raise InputError(
+            "The longest experiment is over or is not run, but its horizon defines the predictions. Give one of the "
+            f"others horizon={problem.horizon:g}."
+        )
 
 
 def _moments(problem: Problem, now: Any) -> dict[str, float]:

@@ -187,3 +187,13 @@ def test_experiments_have_clocks_of_their_own():
 def test_refusals(data, now, criterion, words):
     with pytest.raises(InputError, match=words):
         pyoed.replan(line(), plan([1, 2, 7, 8]), data, now, criterion, **QUICK)
+
+
+def test_a_prediction_never_shrinks_with_the_experiments_that_are_left():
+    experiments = {"long": Experiment(), "short": Experiment(times=[1, 2])}
+    problem = line({"a": 1.0, "b": stats.norm(0, 1)}, experiments=experiments)
+    first, now = Design.join({"long": plan([]), "short": plan([1])}), {"long": np.inf}
+    decision = pyoed.Decision({"go": pyoed.Area("y"), "stop": 0})
+    for each, criterion in ((problem, decision), (problem.replace(target=pyoed.Area("y")), "eig")):
+        with pytest.raises(InputError, match="horizon=8"):
+            pyoed.replan(each, first, None, now, criterion)
