@@ -270,7 +270,7 @@ def _estimates(
             late.append(label)
             continue
         found[label] = gain.value, gain.stderr
-        for note in replace(gain, status=Status.CONVERGED).cautions:  # the standard error shows that it was cut short
+        for note in (each for each in gain.notes if not each.startswith("The standard error")):  # the table has that
             doubts.setdefault(note, []).append(label)
     cautions = [f"In the ranking, for {listed(labels)}: {note}" for note, labels in doubts.items()]
     if late:

@@ -210,3 +210,14 @@ def test_a_malformed_flag_is_named(capsys, flags):
     with pytest.raises(SystemExit):
         run(f"decay.py --out plan --draws 200 {flags}")
     assert f"argument {flags.split()[0]}:" in capsys.readouterr().err
+
+
+def test_a_resolution_takes_the_name_that_was_varied_after_a_pre_equilibration(here):
+    table = pd.read_csv("kinase/measurements.tsv", sep="\t")
+    table["preequilibrationConditionId"] = table["simulationConditionId"].map({"high": "low"})
+    table.to_csv("kinase/measurements.tsv", sep="\t", index=False)
+    Path("guess.csv").write_text("kon,koff,kcat,kphos,scale,sd_blot\n0.2,0.1,0.3,0.05,100,4\n0.4,0.2,0.3,0.1,90,4\n")
+    flags = "--budget 1 --times 5 --vary ligand=0.6:2.4 --resolution ligand=1 --experiments 1 --target kon"
+    assert run(f"kinase/problem.yaml --out plan --posterior guess.csv {flags}") == 0
+    assert here["resolution"] == {"varied ligand": 1}
+    assert {*pd.read_csv("plan/petab/conditions.tsv", sep="\t")["ligand"]} <= {1, 2}
