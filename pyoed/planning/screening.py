@@ -22,6 +22,7 @@ from pyoed.probability.random_numbers import generator
 from pyoed.problem.design import Design
 from pyoed.problem.problem import Problem
 from pyoed.simulation.effort import Effort
+from pyoed.simulation.forward_model import TOLERATED_FAILURES
 from pyoed.simulation.simulator import Simulator
 from pyoed.simulation.targets import target_values
 from pyoed.size_limits import LIMITS
@@ -40,14 +41,12 @@ class ScreeningTuning:
     Attributes:
         draws: the most and the fewest draws from the prior.
         cost: up to this `Effort.cost` of a trajectory, it takes the most draws.
-        failures: an experiment in which a larger share of the draws fail is not offered.
         curved_targets: up to so many targets, the regression has their squares too.
         readings: the most that a greedy choice takes. More hardly change the order of the candidates.
     """
 
     draws: tuple[int, int] = (1024, 256)
     cost: float = 100.0
-    failures: float = 0.05
     curved_targets: int = 4
     readings: int = 48
 
@@ -81,7 +80,7 @@ class Screening:
 
     @property
     def failed(self) -> list[str]:
-        """The experiments in which the model has no solution for too many draws."""
+        """The experiments in which the model has no solution for more draws than an estimate of the gain bears."""
         return [name for name, signal in zip(self.experiments, self._signals, strict=True) if signal is None]
 
     def _signal(self, simulator: Simulator, nodes: Array, number: int) -> Array | None:
@@ -90,7 +89,7 @@ class Screening:
         times = problem.candidates[problem.schedule_rules.rows(number)]
         readings = simulator.readings(nodes, problem.control_rules.middle, times, strict=False)
         solved = np.isfinite(readings).all(axis=(0, 1))
-        if solved.mean() < 1 - _TUNING.failures:
+        if (~solved).sum() > 1 + TOLERATED_FAILURES * len(solved):
             return None
         levels, rng = readings.transpose(2, 0, 1)[solved], generator(self._seed, _STREAM, 1)
         uniforms = [

@@ -106,3 +106,12 @@ def test_screening_sees_a_detection_limit_and_replicates():
     sensors = {"hidden": pyoed.Sensor("x", 2.0, detection_limit=100), "twice": pyoed.Sensor("x", 2.0, replicates=2)}
     pairs = Screening(problem(sensors=sensors), 0, "embedded").pairs()
     assert pairs.to_numpy()[0] == pytest.approx([0, gain(1, (4, 4))], abs=0.03)
+
+
+def test_screening_drops_an_experiment_that_fails_more_often_than_an_estimate_bears():
+    """y' = dose k y² blows up before t = 1 where dose k > 1: for 3% of the prior at the high dose."""
+    model = pyoed.Model(lambda t, x, u, p: [u.dose * p.k * x.y**2], {"y": 1}, ["k"], ["dose"])
+    experiments = {"low": pyoed.Experiment({"dose": 0.2}), "high": pyoed.Experiment({"dose": np.exp(-1.88 * 0.3)})}
+    prior, sensors = pyoed.Prior.lognormal({"k": 1}, sd=0.3), {"y": pyoed.Sensor("y", 0.1)}
+    problem = pyoed.Problem(model, prior, sensors, [0.5, 1], 2, experiments=experiments)
+    assert Screening(problem, 0, "embedded").failed == ["high"]
