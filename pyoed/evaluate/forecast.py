@@ -122,7 +122,7 @@ def _by_laplace(
 ) -> Spreads:
     """Each interval narrows on the prior's normal scores, by the share of the spread that Laplace's posteriors keep."""
     from pyoed.estimators.preposterior.moments import Pool
-    from pyoed.population.criteria import laplace_variance
+    from pyoed.population.criteria import laplace_variance, mixture_notes
     from pyoed.population.methods import method_named
 
     quantities, rng = Quantities(Simulator(typical_of(problem), engine)), generator(seed, _STREAM)
@@ -139,7 +139,7 @@ def _by_laplace(
     low, high = now.quantiles(special.ndtr(scores).tolist())
     lower, upper = np.transpose([now.quantiles(special.ndtr(k * scores).tolist())[:, i] for i, k in enumerate(kept)])
     varies = (now.variance > 0) & ~np.nan_to_num(before).any(axis=1)
-    notes = [*found.notes, *now.tail_notes(quantities.names)]
+    notes = [*found.notes, *mixture_notes(problem), *now.tail_notes(quantities.names)]
     if varies.any():
         names = listed(np.array(quantities.names)[varies].tolist())
         notes.append(f"{names} moves only in steps, for which Laplace's approximation has no forecast.")

@@ -1,9 +1,11 @@
 """`shrinkage`: how much of the differences between subjects their own readings leave unresolved."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 
-from pyoed.errors import InputError, SimulationError
+from pyoed.errors import InputError, PyOEDWarning, SimulationError
 from pyoed.population.information import groups_of
 from pyoed.problem.criteria import as_method
 from pyoed.problem.design import Design
@@ -37,6 +39,8 @@ def shrinkage(
     left = [information.conditional_covariance(layout.controls, times, counts)[0] for _, times, counts in groups]
     if not np.isfinite(left).all():
         raise SimulationError("The model has no solution for many subjects. Make the random effects smaller.")
+    for note in information.of_design(layout, repeats).notes if method == "first-order" else ():
+        warnings.warn(note, PyOEDWarning, stacklevel=2)
     after = np.average(left, axis=0, weights=[repeats[each[0]] for each in groups])
     sums, root = subjects.incidence[: len(subjects.source)], problem.effects.root(problem.reference_point)
     with np.errstate(invalid="ignore"):  # an effect of no size has no share

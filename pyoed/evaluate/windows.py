@@ -1,9 +1,12 @@
 """`windows`: how early and how late each reading may be taken."""
 
+import warnings
+
 import pandas as pd
 
 from pyoed.checks import as_number
-from pyoed.errors import InputError
+from pyoed.errors import InputError, PyOEDWarning
+from pyoed.evaluate.fisher import of_population
 from pyoed.numerics.executors import single_threaded_blas
 from pyoed.problem.criteria import Fisher, as_criterion
 from pyoed.problem.design import Design
@@ -38,6 +41,9 @@ def windows(
     with single_threaded_blas():
         slips = SamplingWindows(problem, problem.single_layout(design), problem.repeats_of(design), chosen, engine)
         ends, kept = slips.widest(efficiency)
+    if problem.random:
+        for note in of_population(problem, design, problem.reference_point, engine, "first-order", 0)[1]:
+            warnings.warn(note, PyOEDWarning, stacklevel=2)
     names = [each.name for each in problem.experiment_set.experiments]
     rows = [
         (names[each.group], each.time, problem.columns[each.column].name, *own)

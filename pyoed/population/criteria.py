@@ -163,6 +163,12 @@ def _precision(spread: Array, unknown: Mask, steps: Array) -> Array:
     return np.linalg.inv(spread[:, unknown][:, :, unknown] / scaling + 1e-12 * np.eye(len(steps))) / scaling
 
 
+def mixture_notes(problem: Problem) -> list[str]:
+    """A warning if Laplace's approximation has to merge the prior's components."""
+    is_mixture = isinstance(prior := problem.ordered_prior, ContinuousPrior) and len(prior.components) > 1
+    return ["Laplace's approximation takes the mixture prior as one Gaussian, so it may be far off."] * is_mixture
+
+
 def _prior_draws(problem: Problem, count: int, rng: np.random.Generator) -> tuple[Nodes, Array]:
     """Draws, and about each the covariance [count, parameters, parameters] of the prior's linearised normal scores.
 

@@ -11,12 +11,11 @@ from pyoed.objectives.exact_population import ExactObjective
 from pyoed.objectives.population import PopulationObjective
 from pyoed.population.allocation import Allocation
 from pyoed.population.confounding import REMEDY, confounding
-from pyoed.population.criteria import MatrixCriterion, fisher_criterion, laplace_gain
+from pyoed.population.criteria import MatrixCriterion, fisher_criterion, laplace_gain, mixture_notes
 from pyoed.population.first_order import FirstOrder
 from pyoed.population.information import Information, Matrices, groups_of
 from pyoed.population.methods import method_named
 from pyoed.probability.nodes import Nodes
-from pyoed.probability.prior import ContinuousPrior
 from pyoed.probability.random_numbers import generator
 from pyoed.problem.criteria import EIG, Criterion, Fisher, Inst, Tilt
 from pyoed.problem.problem import Layout
@@ -170,8 +169,7 @@ class PopulationUtility(Utility):
         )
         if not self.is_laplace:
             return estimate if self.problem.random else replace(estimate, diagnostics={})
-        if isinstance(prior := self.problem.ordered_prior, ContinuousPrior) and len(prior.components) > 1:
-            notes.append("Laplace's approximation takes the mixture prior as one Gaussian, so it may be far off.")
+        notes += mixture_notes(self.problem)
         diagnostics = {"estimator": f"Laplace's approximation on the {self.method} Fisher matrix"}
         return Estimate(value, float(np.hypot(np.nanstd(values) / np.sqrt(draws), error)), diagnostics, notes)
 

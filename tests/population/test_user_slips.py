@@ -4,7 +4,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from population_models import line
+from population_models import line, readings, warfarin
 from scipy import stats
 
 import pyoed
@@ -50,3 +50,17 @@ def test_occasions_need_a_clock_that_runs_on():
         pyoed.fit(problem, None, crossover.assign(TIME=[0, 2, 0, 2]))
     found = pyoed.fit(problem, None, crossover.assign(TIME=[0, 2, 10, 12]), starts=1)
     assert found.subjects[["k", "k from t = 10"]].iloc[0].tolist() == pytest.approx(-np.log([0.5, 0.2]) / 2, rel=0.02)
+
+
+@pytest.mark.parametrize("function", [pyoed.shrinkage, pyoed.windows])
+def test_what_rests_on_first_order_warns_of_a_detection_limit(function):
+    problem = warfarin(sensor={"detection_limit": 2})
+    with pytest.warns(pyoed.PyOEDWarning, match="detection limit"):
+        function(problem, readings([0.5, 2, 24, 72]))
+
+
+def test_a_forecast_warns_that_it_merges_a_mixture():
+    parts = [pyoed.Prior.normal({"a": centre, "b": 2.0}, sd=0.2) for centre in (0.0, 3.0)]
+    problem = line(random={"a": pyoed.Random(0.5, law="normal")}).replace(prior=pyoed.Prior.mixture(parts))
+    with pytest.warns(pyoed.PyOEDWarning, match="mixture prior as one Gaussian"):
+        pyoed.forecast(problem, readings([0, 2], "y"))
