@@ -89,7 +89,7 @@ class Screening:
         times = problem.candidates[problem.schedule_rules.rows(number)]
         readings = simulator.readings(nodes, problem.control_rules.middle, times, strict=False)
         solved = np.isfinite(readings).all(axis=(0, 1))
-        if (~solved).sum() > 1 + TOLERATED_FAILURES * len(solved):
+        if (~solved).sum() > 1 + TOLERATED_FAILURES * len(nodes):
             return None
         levels, rng = readings.transpose(2, 0, 1)[solved], generator(self._seed, _STREAM, 1)
         uniforms = [
