@@ -51,7 +51,9 @@ def test_a_gain_keeps_the_batches_that_came_back(workers, ctrl_c_after):
     ctrl_c_after(6)
     with pytest.warns(pyoed.PyOEDWarning, match="Interrupted"):
         gain = pyoed.information_gain(problem, everything(problem), outer=2**19, inner=4096, executor=workers)
-    assert gain.status == "interrupted" and "nested" in gain.method and gain.experiments < 2**19
+    assert gain.status == "interrupted" and "nested" in gain.method
+    if isinstance(workers, ProcessPoolExecutor):  # Dask keeps no order and no task is cancelled, so all may end in time
+        assert gain.experiments < 2**19
     assert gain.value == pytest.approx(linear_gain(matrix, 0.5), abs=0.03)
 
 
