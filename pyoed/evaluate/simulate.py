@@ -62,9 +62,7 @@ def _simulated(
     design = experiment_set.matched(as_design(design))
     point = problem.reference_point if parameters is None else problem.parameter_vector("parameters", parameters)
     if times is not None:
-        design = Design(
-            design.controls, _everything(problem, design, as_times("times", times, limit="candidate times"))
-        )
+        design = _read_at(problem, design, times)
     elif experiment_set.names:
         repeats = problem.repeats_of(design)[experiment_set.numbers(design.schedule["experiment"])]
         check_size("candidate readings", repeats.sum(), "Use fewer repeats.")
@@ -106,9 +104,7 @@ def _of_population(
     point = problem.reference_point if parameters is None else problem.parameter_vector("parameters", parameters)
     problem.effects.check(point, problem.prior_nodes)
     if times is not None:
-        design = Design(
-            design.controls, _everything(problem, design, as_times("times", times, limit="candidate times"))
-        )
+        design = _read_at(problem, design, times)
     trial = Trial(problem, layout := problem.single_layout(design), repeats, engine)
     (normals, offsets, uniforms), rows = trial.draw(generator(seed)), trial.rows
     values = trial.cohort(offsets).predict(trial.subjects.from_normals(point, normals, offsets)[:, None], True)[:, 0]
@@ -141,6 +137,11 @@ def _of_population(
             )
         )
     return pd.concat(parts, ignore_index=True)
+
+
+def _read_at(problem: Problem, design: Design, times: ArrayLike) -> Design:
+    """The design's controls, with every sensor read at these times."""
+    return Design(design.controls, _everything(problem, design, as_times("times", times, limit="candidate times")))
 
 
 def _everything(problem: Problem, design: Design, times: Array) -> pd.DataFrame:
